@@ -1,0 +1,5 @@
+import sys
+
+from sshdfilter.cli import main
+
+sys.exit(main())

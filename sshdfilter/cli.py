@@ -1,0 +1,43 @@
+"""The entry point. sshd takes no words, so a word is a command and anything else the daemon."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+from sshdfilter import __version__
+from sshdfilter.errors import Fault
+from sshdfilter.text import escape
+
+
+def _dispatch(arguments: list[str]) -> int:
+    # Imports wait until here: the daemon must not carry the commands' libraries.
+    first = arguments[0] if arguments else "-"
+    if first == "--version":
+        print(f"sshdfilter {__version__}")
+        return 0
+    if first == "--help" or not first.startswith(("-", "logpid=")):
+        from sshdfilter.commands import run
+
+        return run(arguments)
+    from sshdfilter.daemon.startup import start
+
+    return start(arguments)
+
+
+def main() -> int:
+    try:
+        status = _dispatch(sys.argv[1:])
+        if sys.stdout:
+            sys.stdout.flush()
+        return status
+    except Fault as fault:
+        for line in str(fault).splitlines():
+            print(f"sshdfilter: {escape(line)}", file=sys.stderr)
+        return fault.status
+    except BrokenPipeError:
+        # Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        return 0
+    except KeyboardInterrupt:
+        return 130

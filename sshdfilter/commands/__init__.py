@@ -1,0 +1,79 @@
+"""The commands. Each is a module with `configure(parser)` and `run(arguments) -> int`.
+
+Only the module of the command in hand is imported, so that `status` stays quick.
+"""
+
+from __future__ import annotations
+
+import argparse
+from importlib import import_module
+from types import ModuleType
+
+from sshdfilter import __version__
+from sshdfilter.errors import UsageFault
+
+# name: (module, whether it takes --json, summary)
+COMMANDS = {
+    "check": ("check", True, "report every error and warning in the rulebook"),
+    "replay": ("replay", True, "show what the rulebook would have done to a log"),
+    "explain": ("explain", True, "show which rule applies to an address, and its history"),
+    "status": ("status", True, "show whether protection is working"),
+    "list": ("listing", True, "show the current blocks"),
+    "block": ("block", True, "block an address or network"),
+    "unblock": ("unblock", True, "lift a block and clear the count"),
+    "allow": ("allow", True, "exempt an address or network"),
+    "delist": ("delist", True, "forget all about an address or network"),
+    "import": ("importing", True, "take blocks from a list, ours or another tool's"),
+    "export": ("export", True, "write the blocks as a list"),
+    "report": ("report", True, "show totals, top sources and names"),
+    "connect": ("connect", False, "admit or refuse one connection, from tcpd or inetd"),
+    "selftest": ("selftest", True, "prove on a private sshd that blocking works here"),
+    "install": ("install", False, "take over sshd's service"),
+    "uninstall": ("uninstall", False, "give sshd's service back"),
+    "completion": ("completion", False, "print a shell completion script"),
+}
+
+_USAGE = """sshdfilter [--config FILE] [sshd options] [logpid=N]
+       sshdfilter COMMAND [--config FILE] ..."""
+_ABOUT = """Without a command, sshdfilter stands in sshd's place: it starts sshd with the
+options given, reads its log live and blocks the addresses that guess."""
+_EXAMPLES = """examples:
+  sshdfilter -D -e -p 2222             guard an sshd in the foreground
+  sshdfilter replay /var/log/auth.log  try the rulebook on an old log
+  sshdfilter unblock 192.0.2.9         let an address back in
+  sshdfilter block --help              the options of one command"""
+
+
+def _module(name: str) -> ModuleType:
+    return import_module(f"{__name__}.{COMMANDS[name][0]}")
+
+
+def build_parser(only: str | None = None) -> argparse.ArgumentParser:
+    """The parser, with the options of every command or `only` of one."""
+    raw = argparse.RawDescriptionHelpFormatter
+    parser = argparse.ArgumentParser(
+        "sshdfilter", _USAGE, _ABOUT, _EXAMPLES, formatter_class=raw, allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"sshdfilter {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", prog="sshdfilter")
+    for name, (_, reports, summary) in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=summary, formatter_class=raw, allow_abbrev=False
+        )
+        if only in (None, name):
+            command.add_argument("--config", metavar="FILE", help="the rulebook to use")
+            if reports:
+                command.add_argument("--json", action="store_true", help="print JSON")
+            _module(name).configure(command)
+    return parser
+
+
+def run(words: list[str]) -> int:
+    name = words[0]
+    if name not in COMMANDS and name != "--help":
+        from difflib import get_close_matches
+
+        guesses = [f"did you mean {each}? " for each in get_close_matches(name, COMMANDS, 1)]
+        raise UsageFault(f"no command {name!r}; {''.join(guesses)}sshdfilter --help lists them")
+    arguments = build_parser(name).parse_args(words)
+    return int(_module(name).run(arguments))

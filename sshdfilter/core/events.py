@@ -1,0 +1,32 @@
+"""What flows into the core, and what the recogniser makes of it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+FAILED = "failed"
+INVALID = "invalid"
+NOID = "noid"
+NOAUTH = "noauth"
+ACCEPTED = "accepted"
+
+
+class Record(NamedTuple):
+    """One whole message of the server, without stamp, tag or line end."""
+
+    text: str
+    pid: int | None = None
+    repeat: int = 1
+
+
+class Event(NamedTuple):
+    """One attempt, or `attempts` identical ones where syslog folded them."""
+
+    kind: str
+    address: str  # canonical; empty when the record gave only `hostname`
+    user: str | None = None  # as the client sent it, so never safe to show
+    port: int | None = None
+    attempts: int = 1
+    opens: bool = True  # the first event of its connection
+    evidence: str = ""  # the record
+    hostname: str | None = None

@@ -1,0 +1,1 @@
+"""Firewall back ends, a file each."""

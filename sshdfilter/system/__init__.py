@@ -1,0 +1,1 @@
+"""What the operating system provides: the loop, child processes, the log, the clock."""

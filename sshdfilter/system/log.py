@@ -1,0 +1,125 @@
+"""Our messages and sshd's, to syslog, stderr or a file. A stuck reader never holds the loop up."""
+
+from __future__ import annotations
+
+import os
+import select
+import socket
+import time
+from collections import deque
+from typing import Protocol
+
+from sshdfilter.system.loop import Loop
+from sshdfilter.text import escape
+
+ERROR, WARNING, NOTICE, INFO, DEBUG = 3, 4, 5, 6, 7
+TAG = "sshdfilt"
+
+_AUTHPRIV = 10 << 3
+_SYSLOG_SOCKETS = ("/dev/log", "/var/run/syslog", "/var/run/log")
+_MOST_WAITING = 5000
+_LONGEST = 3900  # a pipe that polls writable takes this much without blocking
+
+
+class Logger(Protocol):
+    """What the parts of the daemon need of a log. Messages are escaped on the way out."""
+
+    def debug(self, message: str) -> None: ...
+
+    def info(self, message: str) -> None: ...
+
+    def warning(self, message: str) -> None: ...
+
+    def error(self, message: str) -> None: ...
+
+
+def _connect_syslog() -> socket.socket | None:
+    for path in _SYSLOG_SOCKETS:
+        for kind in (socket.SOCK_DGRAM, socket.SOCK_STREAM):
+            link = socket.socket(socket.AF_UNIX, kind)
+            link.setblocking(False)
+            if link.connect_ex(path) == 0:
+                return link
+            link.close()
+    return None
+
+
+class Log:
+    """Messages wait for the end of the loop's turn, so that the firewall always goes first."""
+
+    def __init__(self, loop: Loop, fd: int | None = None) -> None:
+        """Writes to `fd`, or with None to syslog, and to stderr while there is no syslog."""
+        self.dropped = 0
+        self._loop = loop
+        self._fd = fd
+        self._syslog: socket.socket | None = None
+        self._waiting: deque[tuple[int, str, int, float, str]] = deque()
+        self._stuck_on: int | None = None
+
+    def debug(self, message: str) -> None:
+        self.write(DEBUG, TAG, os.getpid(), message)
+
+    def info(self, message: str) -> None:
+        self.write(NOTICE, TAG, os.getpid(), message)
+
+    def warning(self, message: str) -> None:
+        self.write(WARNING, TAG, os.getpid(), message)
+
+    def error(self, message: str) -> None:
+        self.write(ERROR, TAG, os.getpid(), message)
+
+    def write(self, level: int, tag: str, pid: int, message: str) -> None:
+        if not self._waiting:
+            self._loop.soon(self.flush)
+        if len(self._waiting) < _MOST_WAITING:
+            self._waiting.append((level, tag, pid, time.time(), message))
+        else:
+            self.dropped += 1
+
+    @property
+    def idle(self) -> bool:
+        return not self._waiting
+
+    @property
+    def on_stderr(self) -> bool:
+        """Whether the last message went to stderr."""
+        return self._fd == 2 or (self._fd is None and self._syslog is None)
+
+    def flush(self) -> None:
+        if self._stuck_on is not None:
+            self._loop.unwatch(self._stuck_on, write=True)
+        self._stuck_on = None
+        while self._waiting:
+            self._stuck_on = self._send(*self._waiting[0])
+            if self._stuck_on is not None:
+                self._loop.watch(self._stuck_on, self.flush, write=True)
+                return
+            self._waiting.popleft()
+
+    def _send(self, level: int, tag: str, pid: int, when: float, message: str) -> int | None:
+        """Returns the descriptor to wait for, if it takes nothing now."""
+        line = f"{time.ctime(when)[4:19]} {tag}[{pid}]: {escape(message)}"[:_LONGEST].encode()
+        # Twice, since syslog may have been restarted since the last message.
+        for _ in range(2 if self._fd is None else 0):
+            link = self._syslog = self._syslog or _connect_syslog()
+            if link is None:
+                break
+            try:
+                ending = b"\0" if link.type == socket.SOCK_STREAM else b""
+                link.send(b"<%d>%s%s" % (_AUTHPRIV | level, line, ending))
+                return None
+            except BlockingIOError:
+                return link.fileno()
+            except OSError:
+                link.close()
+                self._syslog = None
+        fd = 2 if self._fd is None else self._fd
+        try:
+            # stderr is shared with whoever started us, so it cannot be made non-blocking.
+            if not select.select([], [fd], [], 0)[1]:
+                return fd
+            host = socket.gethostname().partition(".")[0].encode()
+            os.write(fd, b"%s %s %s\n" % (line[:15], host, line[16:]))
+        except OSError:
+            self.dropped += 1
+        return None
