@@ -49,7 +49,8 @@ def show_duration(seconds: float | None) -> str:
     """The two largest units, such as `5d` or `1h30m`. None is `forever`, as in the JSON."""
     if seconds is None or seconds == FOREVER:
         return "forever"
-    left, parts = max(0, round(seconds)), []
+    left = max(0, round(seconds))
+    parts: list[str] = []
     for unit in "dhms":
         number, left = divmod(left, _UNITS[unit])
         if number or parts:

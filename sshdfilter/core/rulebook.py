@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 from sshdfilter.core.addresses import Network
 from sshdfilter.core.events import INVALID, NOAUTH, NOID
+from sshdfilter.text import FOREVER
 
 KEYWORDS = ("DEFAULT", "INVALID", "DIRTY", "NOID", "NOAUTH", "TRUSTED")
 
@@ -88,6 +89,8 @@ class UserPolicy:
                 self._keywords.setdefault(line.subject, _filled(line, self._default))
         self._invalid = invalid or self._default
         self.trusted = self._keywords.get("TRUSTED")
+        counts = (line.chances for line in lines if line.chances not in (None, FOREVER))
+        self.most_chances = int(max([chances, *filter(None, counts)]))
 
     def dirty(self, kind: str, user: str | None) -> bool:
         """Only an unknown user can be dirty: `john.doe` may well have an account."""

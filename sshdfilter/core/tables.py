@@ -12,6 +12,7 @@ MANUAL = "manual"
 FORCED = "forced"  # by hand, over an exemption
 IMPORTED = "import"
 FLEET = "fleet"
+BY_HAND = (MANUAL, FORCED, IMPORTED)
 
 
 class Block(NamedTuple):
@@ -67,6 +68,9 @@ class Table(Generic[E]):
         self.changed: set[str] | None = None  # kept only once a store asks for it
         self.evicted = 0
         self._sweep_at = min(cap, 1024)
+
+    def load(self, rows: dict[str, E]) -> None:
+        self.rows = rows
 
     def get(self, target: str, now: float) -> E | None:
         entry = self.rows.get(target)

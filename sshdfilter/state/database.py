@@ -1,0 +1,231 @@
+"""The SQLite file: its schema, and reading and writing the ledger.
+
+`PRAGMA user_version` is the schema's version. A file that is corrupt or of a later version is
+never written to.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import sqlite3
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from sshdfilter.config.model import Options
+from sshdfilter.core.addresses import Network
+from sshdfilter.core.ledger import Ledger
+from sshdfilter.core.tables import Allowance, Block, Failure, Offence, Tally, Visits
+from sshdfilter.errors import Fault
+from sshdfilter.state.history import MOST_ENTRIES, OLDEST, Entry
+
+VERSION = 1
+
+# `until` is on the clock of meta's `clock` row, and infinite for what never ends.
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE IF NOT EXISTS meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS blocks (target TEXT PRIMARY KEY, until REAL NOT NULL,
+    seconds REAL NOT NULL, origin TEXT NOT NULL, rule TEXT NOT NULL, reason TEXT NOT NULL,
+    source TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS counts (target TEXT PRIMARY KEY, until REAL NOT NULL,
+    failures TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS offences (target TEXT PRIMARY KEY, until REAL NOT NULL,
+    blocks INTEGER NOT NULL);
+CREATE TABLE IF NOT EXISTS visits (target TEXT PRIMARY KEY, until REAL NOT NULL,
+    connections INTEGER NOT NULL, login REAL);
+CREATE TABLE IF NOT EXISTS logins (target TEXT PRIMARY KEY, until REAL NOT NULL,
+    connections INTEGER NOT NULL, login REAL);
+CREATE TABLE IF NOT EXISTS allowed (target TEXT PRIMARY KEY, until REAL NOT NULL);
+CREATE TABLE IF NOT EXISTS history (id INTEGER PRIMARY KEY, time REAL NOT NULL, kind TEXT NOT NULL,
+    address TEXT NOT NULL, user TEXT, attempts INTEGER NOT NULL, seconds REAL, rule TEXT);
+CREATE INDEX IF NOT EXISTS history_address ON history (address);
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+_ENTRIES: dict[str, Any] = {
+    "blocks": Block,
+    "counts": Tally,
+    "offences": Offence,
+    "visits": Visits,
+    "logins": Visits,
+    "allowed": Allowance,
+}
+
+# One transaction as plain JSON: `rows` maps table to target to entry (None deletes), `history`
+# lists entries, `meta` maps key to value, `clear` names tables to empty first, and `forget`
+# lists targets whose history goes.
+Batch = Mapping[str, Any]
+
+
+class StateFault(Fault):
+    """The file cannot be used just now."""
+
+
+class Unusable(StateFault):
+    """The file is not one that this version may write to."""
+
+
+def path_of(options: Options) -> str:
+    return os.path.join(options["statedir"], f"{options['chain']}.sqlite")
+
+
+@contextmanager
+def faults(path: str) -> Iterator[None]:
+    """Turns what goes wrong with the file into one line."""
+    try:
+        yield
+    except OSError as error:
+        raise StateFault(f"cannot use {path}: {error.strerror}") from error
+    except sqlite3.OperationalError as error:
+        if "no such" not in str(error) and "decode" not in str(error):
+            raise StateFault(f"cannot use {path}: {error}") from error
+        raise Unusable(_corrupt(path, error)) from error
+    except (sqlite3.Error, ValueError, TypeError, KeyError) as error:
+        raise Unusable(_corrupt(path, error)) from error
+
+
+def _corrupt(path: str, error: Exception) -> str:
+    return f"{path} is corrupt ({error}); move it away and restart to store blocks again"
+
+
+def connect(path: str, timeout: float = 5) -> sqlite3.Connection:
+    """Opens the file, and makes it if it is missing. Raises StateFault."""
+    with faults(path):
+        if not os.path.exists(path):
+            os.makedirs(os.path.dirname(path) or ".", 0o700, exist_ok=True)
+            os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
+        elif not os.access(path, os.R_OK):
+            raise StateFault(f"cannot read {path}; run this as root")
+        db = sqlite3.connect(path, timeout)
+        try:
+            _prepare(db, path)
+        except BaseException:
+            db.close()
+            raise
+        return db
+
+
+def _prepare(db: sqlite3.Connection, path: str) -> None:
+    version, tables = db.execute(
+        "SELECT user_version, (SELECT count(*) FROM sqlite_master) FROM pragma_user_version"
+    ).fetchone()
+    if version > VERSION:
+        raise Unusable(
+            f"{path} has format {version} and this sshdfilter knows {VERSION}; "
+            "upgrade sshdfilter, or move the file away and restart"
+        )
+    if version < VERSION:
+        if tables:
+            raise ValueError("it is another program's database")
+        db.execute("PRAGMA journal_mode = WAL")
+        db.executescript(_SCHEMA)
+    db.execute("PRAGMA cache_size = -256")
+
+
+def read_meta(db: sqlite3.Connection) -> dict[str, Any]:
+    return {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM meta")}
+
+
+def _related(db: sqlite3.Connection, table: str, address: str) -> Iterable[Sequence[Any]]:
+    """The rows of an address and of every network that holds it."""
+    whole = Network.of(address)
+    targets = [str(whole.widened(prefix)) for prefix in range(whole.bits + 1)]
+    marks = ",".join("?" * len(targets))
+    return db.execute(f"SELECT * FROM {table} WHERE target IN ({marks})", targets)
+
+
+def load(db: sqlite3.Connection, ledger: Ledger, only: Iterable[str] | None = None) -> None:
+    """Fills the ledger, or adds `only` what bears on some addresses, and tracks its changes."""
+    addresses = None if only is None else list(only)
+    for name, table in ledger.tables.items():
+        rows: Iterable[Sequence[Any]]
+        # An allowance may lie inside an address's network, so all of them bear on it.
+        if addresses is None or name == "allowed":
+            rows = db.execute(f"SELECT * FROM {name} ORDER BY rowid")
+        else:
+            rows = [row for address in addresses for row in _related(db, name, address)]
+        if name == "counts":
+            rows = ((t, until, _failures(text)) for t, until, text in rows)
+        make, pending = _ENTRIES[name]._make, table.changed or set()
+        found = {row[0]: make(row[1:]) for row in rows if row[0] not in pending}
+        found.update(table.rows)
+        table.load(found)
+        table.changed = pending
+    ledger.index_allowed()
+
+
+def _failures(text: str) -> tuple[Failure, ...]:
+    return tuple(map(Failure._make, json.loads(text)))
+
+
+def changes(ledger: Ledger, most: int | None = None) -> dict[str, dict[str, Any]]:
+    """Takes the ledger's unsaved entries, blocks first, as a batch's `rows`."""
+    rows = {}
+    for name, table in ledger.tables.items():
+        if table.changed:
+            size = min(len(table.changed), most or len(table.changed))
+            targets = [table.changed.pop() for _ in range(size)]
+            rows[name] = {target: table.rows.get(target) for target in targets}
+    return rows
+
+
+def save(db: sqlite3.Connection, batches: Iterable[Batch]) -> None:
+    """Writes all the batches or none. The caller adds `meta={"clock": clock.reading()}`."""
+    with db:
+        for batch in batches:
+            for name in batch.get("clear", ()):
+                db.execute(f"DELETE FROM {name}")
+            for name, entries in batch.get("rows", {}).items():
+                _save_table(db, name, entries)
+            meta = [(key, json.dumps(value)) for key, value in batch.get("meta", {}).items()]
+            db.executemany("REPLACE INTO meta VALUES (?, ?)", meta)
+            entries = batch.get("history", ())
+            db.executemany("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", entries)
+            for target in batch.get("forget", ()):
+                gone = [(address,) for address in _known(db, target, wider=False)]
+                db.executemany("DELETE FROM history WHERE address = ?", gone)
+        _trim_history(db)
+
+
+def _save_table(db: sqlite3.Connection, name: str, entries: Mapping[str, Any]) -> None:
+    gone = [(target,) for target, entry in entries.items() if entry is None]
+    db.executemany(f"DELETE FROM {name} WHERE target = ?", gone)
+    rows = [(target, *entry) for target, entry in entries.items() if entry is not None]
+    if name == "counts":
+        rows = [(target, until, json.dumps(failures)) for target, until, failures in rows]
+    marks = ",".join("?" * (1 + len(_ENTRIES[name]._fields)))
+    db.executemany(f"REPLACE INTO {name} VALUES ({marks})", rows)
+
+
+def _trim_history(db: sqlite3.Connection) -> None:
+    db.execute("DELETE FROM history WHERE id <= (SELECT max(id) FROM history) - ?", [MOST_ENTRIES])
+    oldest = "SELECT id FROM history ORDER BY id LIMIT 100"
+    db.execute(f"DELETE FROM history WHERE id IN ({oldest}) AND time < ?", [time.time() - OLDEST])
+
+
+def _known(db: sqlite3.Connection, target: str, wider: bool) -> list[str]:
+    """The history's addresses and networks within a target, and if `wider` those around it."""
+    network = Network.of(target)
+    found = [str(network.widened(prefix)) for prefix in range(network.prefix)] if wider else []
+    if "/" not in target:
+        return [*found, target]
+    for (address,) in db.execute("SELECT DISTINCT address FROM history").fetchall():
+        inner = Network.of(address)
+        if inner.prefix >= network.prefix and inner.overlaps(network):
+            found.append(address)
+    return found
+
+
+def history(db: sqlite3.Connection, address: str | None = None) -> Iterator[Entry]:
+    """Oldest first: everything, or what bears on one canonical address or network."""
+    query = f"SELECT id, {', '.join(Entry._fields)} FROM history"
+    rows: Iterable[Sequence[Any]]
+    if address is None:
+        rows = db.execute(f"{query} ORDER BY id")
+    else:
+        each = (db.execute(f"{query} WHERE address = ?", [a]) for a in _known(db, address, True))
+        rows = sorted(row for cursor in each for row in cursor)
+    return (Entry._make(row[1:]) for row in rows)
