@@ -1,0 +1,1 @@
+"""What happened, summed up: as JSON, as tables, and as a page with plots."""

@@ -1,0 +1,84 @@
+"""A summary's facts as tables of safe text, for the terminal and the page alike."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from sshdfilter.text import escape, show_duration
+
+NOTHING = "No guess, probe, login or block is on record."
+INEXACT = (
+    "There were too many addresses or names to keep them all. Guesses, probes, logins and blocks "
+    "are exact in total; the other figures are lower bounds."
+)
+
+
+def show_time(when: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M", time.localtime(when))
+
+
+def _show_text(text: str) -> str:
+    return escape(text) if text.strip(" ") else f'"{text}"'
+
+
+def _show_number(number: int) -> str:
+    return f"{number:,}"
+
+
+class Column(NamedTuple):
+    heading: str
+    field: str
+    show: Callable[[Any], str] = _show_number
+
+    @property
+    def is_text(self) -> bool:
+        return self.show is _show_text
+
+
+class Table(NamedTuple):
+    title: str
+    columns: tuple[Column, ...]
+    rows: list[list[str]]
+
+
+_ADDRESS = Column("Address", "address", _show_text)
+_GUESSES = Column("Guesses", "guesses")
+_PROBES = Column("Probes", "probes")
+_LOGINS = Column("Logins", "logins")
+_BLOCKS = Column("Blocks", "blocks")
+_LONGEST = Column("Longest", "longest", show_duration)
+_LAST = Column("Last seen", "last", show_time)
+
+_TOTALS = (
+    _GUESSES,
+    _PROBES,
+    _LOGINS,
+    _BLOCKS,
+    Column("Sources", "sources"),
+    Column("Names", "names"),
+)
+_RANKINGS = {
+    "sources": ("Top sources", (_ADDRESS, _GUESSES, _PROBES, _LOGINS, _LAST)),
+    "names": ("Top names", (Column("Name", "user", _show_text), _GUESSES)),
+    "offenders": ("Repeat offenders", (_ADDRESS, _BLOCKS, _LONGEST, _LAST)),
+    "rules": ("Blocks by rule", (Column("Rule", "rule", _show_text), _BLOCKS)),
+}
+
+
+def _table(title: str, columns: tuple[Column, ...], rows: list[dict[str, Any]]) -> Table:
+    return Table(title, columns, [[each.show(row[each.field]) for each in columns] for row in rows])
+
+
+def span(facts: dict[str, Any]) -> str:
+    zone = time.strftime("%Z", time.localtime(facts["last"]))
+    return f"{show_time(facts['first'])} to {show_time(facts['last'])} {zone}"
+
+
+def totals(facts: dict[str, Any]) -> Table:
+    return _table("Totals", _TOTALS, [facts["totals"]])
+
+
+def rankings(facts: dict[str, Any]) -> list[Table]:
+    return [_table(*layout, facts[key]) for key, layout in _RANKINGS.items() if facts[key]]
