@@ -1,1 +1,54 @@
-"""Reads an sshdfilterrc."""
+"""Reads an sshdfilterrc. Whatever the bytes, the result is a usable Config with located problems."""
+
+from __future__ import annotations
+
+import os
+
+from sshdfilter.config import files, ippolicy, lines, policies, sshdlog
+from sshdfilter.config.model import Config
+from sshdfilter.config.options import read_options
+from sshdfilter.config.problems import Problems
+from sshdfilter.core.rulebook import UserPolicy
+from sshdfilter.resources import resource
+
+SYSTEM_PATH = "/etc/sshdfilterrc"
+
+
+def default_path() -> str:
+    named = os.environ.get("SSHDFILTERRC") or os.environ.get("SSHFILTERRC")
+    if named:
+        return named
+    # A link that leads nowhere is a fault to report, not a reason to use other rules.
+    return SYSTEM_PATH if os.path.lexists(SYSTEM_PATH) else resource("etc", "sshdfilterrc")
+
+
+def load(path: str | None = None, *, options_only: bool = False) -> Config:
+    """With `options_only` the policies are left empty, and their faults go unseen."""
+    problems = Problems(default_path() if path is None else path)
+    try:
+        data = files.read_rulebook(problems)
+    except ValueError as fault:
+        problems.error(0, f"cannot read the rulebook: {fault}")
+        data = b""
+    return _build(data, problems, options_only)
+
+
+def parse(data: bytes | str, path: str = "sshdfilterrc") -> Config:
+    return _build(data, Problems(path), options_only=False)
+
+
+def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
+    if len(data) > files.LARGEST:
+        problems.error(0, f"{files.TOO_LARGE}; is this a rulebook?")
+        # The options stand at the top, and say how to start sshd.
+        data, options_only = data[: lines.LONGEST], True
+    sections = lines.Sections(files.decode(data), problems, options_only)
+    options = read_options(sections.lines("OPTIONS"), problems)
+    users = policies.read_users(sections.lines("USERPOLICY"), problems)
+    addresses = ippolicy.read_addresses(sections.lines("IPPOLICY"), problems)
+    mail = policies.read_mail(sections.lines("MAILPOLICY"), problems)
+    log_patterns = sshdlog.read_pairs(sections.lines("SSHDLOG"), problems)
+    policy = UserPolicy(users, options["sanitise"], options["maxchances"], options["maxblocktime"])
+    return Config(
+        problems.path, options, policy, addresses, mail, log_patterns, problems.in_order(), users
+    )

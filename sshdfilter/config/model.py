@@ -6,7 +6,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from sshdfilter.core.rulebook import AddressLine, MailLine, UserPolicy
+from sshdfilter.core.rulebook import AddressLine, MailLine, UserLine, UserPolicy
+from sshdfilter.text import escape
 
 # Every option of `options.spec` by name, converted and with defaults filled in.
 Options = Mapping[str, Any]
@@ -21,7 +22,7 @@ class Problem(NamedTuple):
 
     def __str__(self) -> str:
         place = f"{self.path}:{self.line}" if self.line else self.path
-        return f"{place}: {'' if self.error else 'warning: '}{self.message}"
+        return escape(f"{place}: {'' if self.error else 'warning: '}{self.message}")
 
 
 class Searcher(Protocol):
@@ -60,6 +61,7 @@ class Config(NamedTuple):
     mail: Sequence[MailLine]
     log_patterns: Sequence[LogPattern]
     problems: Sequence[Problem]
+    user_lines: Sequence[UserLine] = ()  # what `users` was made from
 
     @property
     def broken(self) -> bool:

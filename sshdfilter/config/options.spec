@@ -1,6 +1,7 @@
 # The one specification of SECTION OPTIONS: type, range and default.
 # A duration is seconds (float; infinite for `forever`), a pattern is compiled, and a template
-# keeps its backslashes for `templates.render`.
+# keeps its backslashes for `templates.render`. A path is absolute, or empty for none. A period is
+# a duration that must end.
 
 maxchances = integer(0, 1000, default=3)
 maxblocktime = duration(default=3d)
@@ -14,14 +15,14 @@ trust_time = duration(default=30d)
 ip4prefix = integer(8, 32, default=32)
 # Left out, it becomes 64, or 128 where the file's own firewall commands are used.
 ip6prefix = integer(16, 128, default=None)
-names_refresh = duration(default=5m)
+names_refresh = period(default=5m)
 
 # May be repeated; always a list.
 logsource = sources(default=STDIN)
 # A pid (0 for none) or the path of a pid file.
 logpid = pid_or_file(default=0)
-sshdpath = string(default=/usr/sbin/sshd)
-sshdname = string(default=sshd)
+sshdpath = string(1, default=/usr/sbin/sshd)
+sshdname = string(1, default=sshd)
 patterns = option(builtin, none, default=builtin)
 resolve_hostnames = boolean(default=0)
 debug = integer(0, 9, default=0)
@@ -32,36 +33,36 @@ chain = chain(default=SSHD)
 ports = ports(default='')
 firewalladd = template(default='')
 firewalldel = template(default='')
-fwcmdpath = string(default='')
+fwcmdpath = path(default='')
 # The reader turns this into firewalladd and firewalldel.
 iptablesoptions = template(default='')
 ip6toip4 = boolean(default=1)
 ipfwmin = integer(1, 65534, default=55000)
 ipfwmax = integer(1, 65534, default=55999)
-hostsfile = string(default=/etc/hosts.deny)
-command_timeout = duration(default=30s)
+hostsfile = path(1, default=/etc/hosts.deny)
+command_timeout = period(default=30s)
 
 mail = template(default='')
 mailto = string(default='')
 mailfrom = string(default='')
 mail_limit = integer(1, 100000, default=10)
-mail_period = duration(default=1h)
+mail_period = period(default=1h)
 smtp_host = string(default='')
 smtp_port = integer(1, 65535, default=25)
 smtp_tls = option(auto, starttls, tls, none, default=auto)
-smtp_cafile = string(default='')
+smtp_cafile = path(default='')
 smtp_user = string(default='')
-smtp_password_file = string(default='')
+smtp_password_file = path(default='')
 
-statedir = string(default=/var/lib/sshdfilter)
-metrics_file = string(default='')
+statedir = path(1, default=/var/lib/sshdfilter)
+metrics_file = path(default='')
 
-fleet = string(default='')
+fleet = redis_url(default='')
 fleet_name = string(default='')
-fleet_password_file = string(default='')
-fleet_cafile = string(default='')
+fleet_password_file = path(default='')
+fleet_cafile = path(default='')
 fleet_quorum = integer(1, 1000, default=1)
-fleet_max_time = duration(default=7d)
+fleet_max_time = period(default=7d)
 fleet_ip4prefix = integer(8, 32, default=24)
 fleet_ip6prefix = integer(16, 128, default=64)
 # Blocks a minute taken from any one member.

@@ -1,0 +1,145 @@
+"""What the options mean together: conflicts, gaps, and values that follow from others."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+from typing import Any
+
+from sshdfilter.config.problems import Problems, shown
+from sshdfilter.templates import VARIABLES
+
+# A fault in one of these leaves blocking as it should be.
+_CONTAINED = ("mail", "smtp_", "metrics_", "fleet", "debug")
+# A fault in one of these turns its feature off, since the default may be less careful.
+_SWITCHES = {"fleet": "fleet", "smtp_": "mailto"}
+_VARIABLE = re.compile(r"\\.|\$\{?([A-Za-z_]\w*)")
+_FIREWALL_TOOL = re.compile(r"\b(?:ip6?tables|ipfw|nft)\b.*\b(?:drop|reject|deny)\b", re.I)
+
+
+def _variables(template: str) -> set[str]:
+    return set(_VARIABLE.findall(template)) - {""}
+
+
+def _installed(package: str) -> bool:
+    """Asks the import system without importing anything."""
+    if package in sys.modules:
+        return sys.modules[package] is not None
+    return any(finder.find_spec(package, None) for finder in sys.meta_path)
+
+
+class Settings:
+    """The options as they are read, each with its line."""
+
+    def __init__(self, defaults: dict[str, Any], problems: Problems) -> None:
+        self._values = defaults
+        self._problems = problems
+        self.lines: dict[str, int] = {}
+        self._refused: set[str] = set()
+
+    def set(self, name: str, value: Any, line: int) -> None:
+        if name == "logsource" and name in self.lines:
+            self._values[name] += value
+            return
+        if name in self.lines and value != self._values[name]:
+            self._problems.warn(line, f"{name} is set again, which undoes line {self.lines[name]}")
+        self._values[name] = value
+        self.lines[name] = line
+
+    def refuse(self, name: str, message: object, line: int | None = None) -> None:
+        self._refused.add(name)
+        line = self.lines[name] if line is None else line
+        self._problems.error(line, message, contained=name.startswith(_CONTAINED))
+
+    def _warn(self, name: str, message: str) -> None:
+        self._problems.warn(self.lines[name], message)
+
+    def _lacks(self, name: str) -> bool:
+        return not self._values[name] and name not in self._refused
+
+    def final(self) -> dict[str, Any]:
+        values = self._values
+        values["logsource"] = list(dict.fromkeys(values["logsource"]))
+        self._check_templates()
+        self._expand_iptablesoptions()
+        self._check_commands()
+        self._check_numbers()
+        self._check_mail()
+        self._check_fleet()
+        if values["ip6prefix"] is None:
+            own_commands = values["firewalladd"] and values["firewall"] == "auto"
+            values["ip6prefix"] = 128 if own_commands else 64
+        for start, switch in _SWITCHES.items():
+            if any(name.startswith(start) for name in self._refused):
+                values[switch] = ""
+        return values
+
+    def _check_templates(self) -> None:
+        known = ", ".join(f"${name}" for name in VARIABLES)
+        for name in ("firewalladd", "firewalldel", "iptablesoptions", "mail"):
+            for unknown in sorted(_variables(self._values[name]).difference(VARIABLES)):
+                self._warn(
+                    name,
+                    f"unknown variable {shown('$' + unknown)} in {name}; expected one of {known},"
+                    " or \\$ for a variable of the shell",
+                )
+
+    def _expand_iptablesoptions(self) -> None:
+        values = self._values
+        tail = values["iptablesoptions"]
+        if tail and (values["firewalladd"] or values["firewalldel"]):
+            self._warn("iptablesoptions", "iptablesoptions is ignored beside firewalladd")
+        elif tail:
+            protocol = "" if re.search(r"(?:^|\s)(?:-p|--protocol)\s", tail) else " -p tcp"
+            for name, verb in (("firewalladd", "-A"), ("firewalldel", "-D")):
+                values[name] = f"iptables {verb} $chain{protocol} -s $ip {tail}"
+                self.lines[name] = self.lines["iptablesoptions"]
+
+    def _check_commands(self) -> None:
+        add, firewall = self._values["firewalladd"], self._values["firewall"]
+        if not add:
+            if self._values["firewalldel"] and self._lacks("firewalladd"):
+                self._warn("firewalldel", "firewalldel is ignored; expected firewalladd beside it")
+        elif firewall != "auto":
+            self._warn("firewalladd", f"firewalladd is ignored with firewall={firewall}")
+        else:
+            if self._lacks("firewalldel"):
+                self.refuse("firewalladd", "no block would end; expected firewalldel as well")
+            if "ip" in _variables(add):
+                return
+            if _FIREWALL_TOOL.search(add[:1000]):
+                self.refuse("firewalladd", f"{shown(add)} would block everyone; expected $ip in it")
+            else:
+                self._warn("firewalladd", f"{shown(add)} names no address; expected $ip in it")
+
+    def _check_numbers(self) -> None:
+        low, high = self._values["ipfwmin"], self._values["ipfwmax"]
+        if low > high and self._refused.isdisjoint(("ipfwmin", "ipfwmax")):
+            name = "ipfwmin" if "ipfwmin" in self.lines else "ipfwmax"
+            self.refuse(name, f"ipfwmin {low} is above ipfwmax {high}; expected a range")
+        if "escalate_max" in self.lines and not {"escalate"} & {*self.lines, *self._refused}:
+            self._warn("escalate_max", "escalate_max does nothing; expected escalate beside it")
+
+    def _check_mail(self) -> None:
+        values = self._values
+        for name, needed in (
+            ("smtp_user", "smtp_password_file"),
+            ("smtp_user", "smtp_host"),
+            ("smtp_password_file", "smtp_user"),
+        ):
+            if values[name] and self._lacks(needed):
+                self.refuse(name, f"{name} cannot work alone; expected {needed} as well")
+        if values["smtp_user"] and values["smtp_tls"] == "none":
+            self.refuse("smtp_tls", "the password would travel in clear; expected starttls or tls")
+        if values["smtp_host"] and self._lacks("mailto"):
+            self._warn("smtp_host", "smtp_host is ignored; expected mailto beside it")
+
+    def _check_fleet(self) -> None:
+        if self._values["fleet"] and not _installed("redis"):
+            python = os.path.join(sys.prefix, "bin", "python3")
+            self.refuse(
+                "fleet",
+                "fleet needs the redis package; in sshdfilter's source folder,"
+                f" run {python} -m pip install '.[fleet]'",
+            )

@@ -1,0 +1,85 @@
+"""Reads IPPOLICY and the list files that it names."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from sshdfilter.config import files, patterns
+from sshdfilter.config.lines import Line, active_lines, value_of
+from sshdfilter.config.model import Problem
+from sshdfilter.config.problems import Problems, shown, unexpected
+from sshdfilter.core.addresses import Network, parse_network
+from sshdfilter.core.rulebook import KEYWORDS, AddressLine
+
+MOST_LISTED = 1_000_000
+
+# The last label starts with a letter, so that a mistyped address never passes for a name.
+_HOST_NAME = re.compile(r"(?:[a-z0-9_][a-z0-9_-]{0,62}\.)*[a-z][a-z0-9-]{0,62}\.?")
+_ENTRY = "an address, a network such as 192.0.2.0/24 or a host name"
+
+
+def _host_name(text: str) -> str | None:
+    name = text.lower()
+    if len(name) > 254 or text.upper() in KEYWORDS or re.match(r"[0-9]+\.[0-9]+\.\w+\.\w+$", name):
+        return None
+    return name if _HOST_NAME.fullmatch(name) else None
+
+
+class _Reader:
+    def __init__(self, problems: Problems) -> None:
+        self._problems = problems
+        self._listed = 0
+
+    def line(self, number: int, text: str) -> AddressLine:
+        sign = text[0]
+        if sign not in "+-":
+            raise unexpected("bad IPPOLICY line", text, "+ (never block) or - (block) first")
+        value = value_of(text[1:])
+        rule = AddressLine(number, f"{sign}{value}", sign == "+")
+        if value.quote or value.text.startswith("^"):
+            if not value.text or "'" in value.text or '"' in value.text:
+                raise unexpected("bad pattern", str(value), "one pattern, in one pair of quotes")
+            return rule._replace(pattern=patterns.for_addresses(value.text, rule.exempt))
+        if value.text.startswith(("/", "./", "../")):
+            return self._list(rule, files.beside(self._problems.path, value.text))
+        if network := parse_network(value.text):
+            return rule._replace(networks=(network,))
+        if name := _host_name(value.text):
+            return rule._replace(names=(name,))
+        raise unexpected("bad address", value.text, f"{_ENTRY}, a /list/file or a quoted pattern")
+
+    def _list(self, rule: AddressLine, path: str) -> AddressLine:
+        too_many = ValueError(f"the list files hold more than the limit of {MOST_LISTED} entries")
+        if self._listed > MOST_LISTED:
+            raise too_many
+        try:
+            text = files.read_list(path, self._problems)
+        except ValueError as fault:
+            raise ValueError(f"cannot read the list file {shown(path)}: {fault}") from None
+        networks: list[Network] = []
+        names: list[str] = []
+        for line in active_lines(text):
+            self._listed += 1
+            if self._listed > MOST_LISTED:
+                raise too_many
+            entry = line.text.partition("#")[0].rstrip()
+            if network := parse_network(entry):
+                networks.append(network)
+            elif name := _host_name(entry):
+                names.append(name)
+            else:
+                message = str(unexpected("bad entry", entry, _ENTRY))
+                self._problems.add(Problem(path, line.number, message))
+        return rule._replace(networks=networks, names=names)
+
+
+def read_addresses(lines: Iterable[Line], problems: Problems) -> list[AddressLine]:
+    reader = _Reader(problems)
+    rules = []
+    for line in lines:
+        try:
+            rules.append(reader.line(*line))
+        except ValueError as fault:
+            problems.error(line.number, fault)
+    return rules

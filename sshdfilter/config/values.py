@@ -1,0 +1,91 @@
+"""The value types of `options.spec` that configobj's validator does not have.
+
+Each raises ValueError, which says what was expected.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from sshdfilter.config import files, patterns
+from sshdfilter.config.lines import unescape
+from sshdfilter.text import FOREVER, parse_duration
+
+_RESERVED_CHAINS = (
+    "INPUT OUTPUT FORWARD PREROUTING POSTROUTING ACCEPT DROP REJECT RETURN QUEUE LOG".split()
+)
+
+
+def _string(value: str, least: str = "0") -> str:
+    if len(value) < int(least):
+        raise ValueError("a value")
+    return unescape(value)
+
+
+def _period(value: str) -> float:
+    if value.lower() != "forever" and (seconds := parse_duration(value)) != FOREVER:
+        return seconds
+    raise ValueError("a time that ends, such as 90, 10m or 3h")
+
+
+def _chain(value: str) -> str:
+    # iptables allows 28 characters, and the back ends add a few of their own.
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,23}", value):
+        raise ValueError("up to 24 letters, digits, _ and -, with a letter first")
+    if value in _RESERVED_CHAINS:
+        raise ValueError("a chain of the filter's own, such as SSHD, since it empties that chain")
+    return value
+
+
+def _ports(value: str) -> list[int]:
+    words = value.replace(",", " ").split()
+    if not all(re.fullmatch(r"[0-9]{1,5}", word) and 0 < int(word) < 65536 for word in words):
+        raise ValueError("ports from 1 to 65535, such as 22,2222")
+    return sorted(set(map(int, words)))
+
+
+def _template(value: str) -> str:
+    """`\\'` only keeps a quote from ending the value. The other escapes are for rendering."""
+    return re.sub(r"\\(.)", lambda found: "'" if found[1] == "'" else found[0], value)
+
+
+def _redis_url(value: str) -> str:
+    url = unescape(value)
+    if url and not re.fullmatch(r"(?:rediss?|unix)://\S+", url):
+        raise ValueError("a URL that starts with redis:// or rediss://")
+    return url
+
+
+def checks(rulebook: str) -> dict[str, Callable[..., Any]]:
+    def path(value: str, least: str = "0") -> str:
+        return files.beside(rulebook, _string(value, least))
+
+    def sources(value: str) -> list[str]:
+        if not value:
+            raise ValueError("STDIN, journal, - or the path of a file or FIFO")
+        return [
+            {"stdin": "STDIN", "journal": "journal", "-": "-"}.get(value.lower()) or path(value)
+        ]
+
+    def pid_or_file(value: str) -> int | str:
+        if re.fullmatch(r"-?[0-9]{1,9}", value):
+            return max(0, int(value))
+        if "/" not in value or "`" in value:
+            raise ValueError("a pid, 0 for none, or the path of a pid file")
+        return path(value)
+
+    return {
+        "chain": _chain,
+        "duration": parse_duration,
+        "path": path,
+        "pattern": patterns.for_sanitise,
+        "period": _period,
+        "pid_or_file": pid_or_file,
+        "ports": _ports,
+        "redis_url": _redis_url,
+        "sources": sources,
+        "string": _string,
+        "template": _template,
+    }
