@@ -1,0 +1,1 @@
+"""Block lists: ours and those of other tools, one file a format."""

@@ -1,0 +1,70 @@
+"""What reading a list gives, whatever its format."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import NamedTuple
+
+from sshdfilter.config.model import Problem
+from sshdfilter.core.addresses import Network, parse_network
+from sshdfilter.text import FOREVER, escape
+
+# One slip in a list must not shut out, or let in, a good part of the world.
+_WIDEST = {32: 8, 128: 16}
+_LONGEST_REASON = 200
+
+
+class Item(NamedTuple):
+    address: str  # canonical; may be a network
+    expires: float = FOREVER  # Unix time
+    reason: str = ""  # safe to show
+    line: int = 0
+
+
+def shown(text: object) -> str:
+    """A list's own words, short and safe, for a message."""
+    whole = str(text)
+    return f"'{escape(whole[:60])}{'...' if len(whole) > 60 else ''}'"
+
+
+def network_of(text: str) -> Network:
+    """An address, `address/prefix` or `address/netmask`. Raises ValueError."""
+    address, slash, length = text.partition("/")
+    mask = parse_network(length) if "." in length else None
+    if mask is not None and mask.bits == 32:
+        ones = f"{mask.first:032b}".rstrip("0")
+        length = length if "0" in ones else str(len(ones))
+    if address.startswith("[") and address.endswith("]"):
+        address = address[1:-1]
+    network = parse_network(address + slash + length)
+    if network is None:
+        raise ValueError(f"{shown(text)}, expected an address or a network such as 192.0.2.0/24")
+    return network
+
+
+class Listing:
+    """Of two entries for one address, the one that ends later stays."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.blocks: dict[str, Item] = {}
+        self.allowed: dict[str, Item] = {}
+        self.problems: list[Problem] = []
+        self.elsewhere: Counter[str] = Counter()  # entries for other services, by service
+
+    def block(self, line: int, network: Network, expires: float = FOREVER, why: str = "") -> None:
+        reason = escape(why)[:_LONGEST_REASON]
+        self._add(self.blocks, network, Item(str(network), expires, reason, line))
+
+    def allow(self, line: int, network: Network, expires: float = FOREVER) -> None:
+        self._add(self.allowed, network, Item(str(network), expires, "", line))
+
+    def bad(self, line: int, what: object) -> None:
+        self.problems.append(Problem(self.path, line, str(what)))
+
+    def _add(self, table: dict[str, Item], network: Network, item: Item) -> None:
+        widest = _WIDEST[network.bits]
+        if network.prefix < widest:
+            self.bad(item.line, f"{network} is too wide for a list, expected /{widest} or narrower")
+        elif item.address not in table or table[item.address].expires < item.expires:
+            table[item.address] = item

@@ -1,0 +1,76 @@
+"""A summary as tables for a terminal of 80 columns or more."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table as Grid
+from rich.text import Text
+
+from sshdfilter.report import tables
+from sshdfilter.report.timeline import DAY
+from sshdfilter.text import show_duration
+
+_BAR = 20
+
+
+def _grid() -> Grid:
+    return Grid(box=None, pad_edge=False, header_style="dim", padding=(0, 0, 0, 2))
+
+
+def _ranking(table: tables.Table, width: int) -> Grid:
+    # An address is never cut or folded for the sake of a date: the time of day goes first.
+    rows, columns = table.rows, table.columns
+    widths = [max(map(len, cells)) for cells in zip([each.heading for each in columns], *rows)]
+    if columns[-1].field == "last" and sum(widths) + 2 * (len(widths) - 1) > width:
+        rows = [[*row[:-1], row[-1].split()[0]] for row in rows]
+    grid = _grid()
+    for column in columns:
+        if column.is_text:
+            grid.add_column(column.heading, overflow="fold")
+        else:
+            grid.add_column(column.heading, justify="right", no_wrap=True)
+    for row in rows:
+        grid.add_row(*map(Text, row))
+    return grid
+
+
+def _over_time(periods: list[dict[str, int]], mark: str) -> Grid:
+    grid = _grid()
+    grid.add_column("From", no_wrap=True)
+    highest = {field: max(1, *(each[field] for each in periods)) for field in ("guesses", "blocks")}
+    for field, colour in zip(highest, ("blue", "red")):
+        grid.add_column(field.capitalize(), justify="right", no_wrap=True)
+        grid.add_column(style=colour, overflow="crop")
+    for period in periods:
+        start = tables.show_time(period["start"])
+        cells = [start.split()[0] if period["seconds"] >= DAY else start]
+        for field, most in highest.items():
+            cells += [f"{period[field]:,}", mark * -(-period[field] * _BAR // most)]
+        grid.add_row(*cells)
+    return grid
+
+
+def render(facts: dict[str, Any], title: str) -> str:
+    """In colour only where standard output is a terminal and NO_COLOR is not set."""
+    console = Console(markup=False, emoji=False, highlight=False)
+    with console.capture() as captured:
+        console.print(title, style="bold")
+        console.print(tables.NOTHING if facts["first"] is None else tables.span(facts))
+        if facts["first"] is not None:
+            _print_tables(console, facts)
+    return "\n".join(line.rstrip() for line in captured.get().splitlines())
+
+
+def _print_tables(console: Console, facts: dict[str, Any]) -> None:
+    every = [tables.totals(facts), *tables.rankings(facts)]
+    sections = [(table.title, _ranking(table, console.width)) for table in every]
+    if periods := facts["periods"]:
+        title = f"Over time, {show_duration(periods[0]['seconds'])} a row"
+        sections.append((title, _over_time(periods, "#" if console.options.ascii_only else "■")))
+    for title, grid in sections:
+        console.print(f"\n{title}", style="bold")
+        console.print(grid)
+    if not facts["exact"]:
+        console.print(f"\n{tables.INEXACT}")
