@@ -1,4 +1,4 @@
-"""Reads an sshdfilterrc. Whatever the bytes, the result is a usable Config with located problems."""
+"""Reads an sshdfilterrc. Whatever the bytes, the result is a Config with located problems."""
 
 from __future__ import annotations
 
@@ -43,12 +43,20 @@ def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
         # The options stand at the top, and say how to start sshd.
         data, options_only = data[: lines.LONGEST], True
     sections = lines.Sections(files.decode(data), problems, options_only)
-    options = read_options(sections.lines("OPTIONS"), problems)
+    options, option_lines = read_options(sections.lines("OPTIONS"), problems)
     users = policies.read_users(sections.lines("USERPOLICY"), problems)
     addresses = ippolicy.read_addresses(sections.lines("IPPOLICY"), problems)
     mail = policies.read_mail(sections.lines("MAILPOLICY"), problems)
     log_patterns = sshdlog.read_pairs(sections.lines("SSHDLOG"), problems)
     policy = UserPolicy(users, options["sanitise"], options["maxchances"], options["maxblocktime"])
     return Config(
-        problems.path, options, policy, addresses, mail, log_patterns, problems.in_order(), users
+        problems.path,
+        options,
+        policy,
+        addresses,
+        mail,
+        log_patterns,
+        problems.in_order(),
+        users,
+        option_lines,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import cache
 
 _CONTROLS = {"a": "\a", "e": "\x1b", "f": "\f", "n": "\n", "r": "\r", "t": "\t"}
 _CODE = re.compile(
@@ -58,6 +59,7 @@ def character_at(text: str, at: int) -> tuple[str, int]:
     return _CONTROLS.get(letter, letter), at + 2
 
 
+@cache
 def _complement(members: str) -> str:
     inside = re.compile(f"[{members}]", re.ASCII).match
     return "".join(quoted(chr(n)) for n in range(128) if not inside(chr(n))) + _BEYOND_ASCII

@@ -9,13 +9,14 @@ from sshdfilter.config import files, patterns
 from sshdfilter.config.lines import Line, active_lines, value_of
 from sshdfilter.config.model import Problem
 from sshdfilter.config.problems import Problems, shown, unexpected
-from sshdfilter.core.addresses import Network, parse_network
+from sshdfilter.core.addresses import Network, parse_address, parse_network
 from sshdfilter.core.rulebook import KEYWORDS, AddressLine
 
 MOST_LISTED = 1_000_000
 
 # The last label starts with a letter, so that a mistyped address never passes for a name.
 _HOST_NAME = re.compile(r"(?:[a-z0-9_][a-z0-9_-]{0,62}\.)*[a-z][a-z0-9-]{0,62}\.?")
+_ONE_ADDRESS = re.compile(r"\^((?:[0-9a-f:]|\\\.)+)\$")
 _ENTRY = "an address, a network such as 192.0.2.0/24 or a host name"
 
 
@@ -24,6 +25,20 @@ def _host_name(text: str) -> str | None:
     if len(name) > 254 or text.upper() in KEYWORDS or re.match(r"[0-9]+\.[0-9]+\.\w+\.\w+$", name):
         return None
     return name if _HOST_NAME.fullmatch(name) else None
+
+
+def unmapped(written: str) -> str:
+    """Files that kept IPv4 addresses in their mapped form must go on matching them."""
+    return re.sub(r"^\^?::ffff:(?=[0-9])", "^", written)
+
+
+def _with_pattern(rule: AddressLine, written: str) -> AddressLine:
+    # Generated rulebooks hold one address a line by the thousand; as networks they cost no time.
+    if found := _ONE_ADDRESS.fullmatch(written):
+        address = found[1].replace("\\", "")
+        if parse_address(address) == address:
+            return rule._replace(networks=(Network.of(address),))
+    return rule._replace(pattern=patterns.for_addresses(written, rule.exempt))
 
 
 class _Reader:
@@ -40,7 +55,7 @@ class _Reader:
         if value.quote or value.text.startswith("^"):
             if not value.text or "'" in value.text or '"' in value.text:
                 raise unexpected("bad pattern", str(value), "one pattern, in one pair of quotes")
-            return rule._replace(pattern=patterns.for_addresses(value.text, rule.exempt))
+            return _with_pattern(rule, unmapped(value.text))
         if value.text.startswith(("/", "./", "../")):
             return self._list(rule, files.beside(self._problems.path, value.text))
         if network := parse_network(value.text):

@@ -49,6 +49,7 @@ class LogPattern(NamedTuple):
     items: Sequence[MapItem]
     records: int = 1
     bare: bool = False
+    anchored: bool = True  # a match must begin where a record does
 
 
 class Config(NamedTuple):
@@ -61,7 +62,8 @@ class Config(NamedTuple):
     mail: Sequence[MailLine]
     log_patterns: Sequence[LogPattern]
     problems: Sequence[Problem]
-    user_lines: Sequence[UserLine] = ()  # what `users` was made from
+    user_lines: Sequence[UserLine]  # what `users` was made from
+    option_lines: Mapping[str, int]  # where the file sets each option
 
     @property
     def broken(self) -> bool:

@@ -16,6 +16,8 @@ from configobj import ConfigObj
 from sshdfilter.config import values
 from sshdfilter.config.crosschecks import Settings
 from sshdfilter.config.lines import Line, assignment, value_of
+from sshdfilter.config.model import Options
+from sshdfilter.config.patterns import BadPattern
 from sshdfilter.config.problems import Problems, unexpected
 
 
@@ -98,14 +100,15 @@ class _Reader:
             return value
         except self._validate.ValidateError:
             raise unexpected(f"bad {name}", text, _expected(check)) from None
+        except BadPattern:
+            raise
         except ValueError as expected:
-            if str(expected).startswith("bad pattern"):
-                raise
             raise unexpected(f"bad {name}", "..." if secret else text, str(expected)) from None
 
 
-def read_options(lines: Iterable[Line], problems: Problems) -> dict[str, Any]:
+def read_options(lines: Iterable[Line], problems: Problems) -> tuple[Options, Mapping[str, int]]:
+    """Every option's value, and the lines of those that the file sets."""
     reader = _Reader(problems)
     for line in lines:
         reader.line(*line)
-    return reader.settings.final()
+    return reader.settings.final(), reader.settings.lines

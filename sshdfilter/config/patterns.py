@@ -19,7 +19,6 @@ LIMIT = 0.02  # seconds of processor time for one search
 LONGEST_ADDRESS = 45
 LONGEST_TEXT = 65536
 _FEW_STEPS = 500_000
-_ONE_TEXT = re.compile(r"\^((?:[0-9A-Za-z_:]|\\\.)+)\$")
 _SOME_MATCH = re.match("", "")
 
 # Is told, in a sentence, of each search that ran out of time.
@@ -98,31 +97,16 @@ class Guarded:
         return self._compiled.search(text) if found else None
 
 
-class Exact:
-    """`^text$`, which fills long generated rulebooks and needs no compiling."""
-
-    __slots__ = ("_text",)
-
-    def __init__(self, text: str) -> None:
-        self._text = text
-
-    @property
-    def pattern(self) -> str:
-        return f"^{re.escape(self._text)}{syntax.END.source}"
-
-    def search(self, text: str, /) -> bool | None:
-        return text == self._text or None
-
-
-def _unreadable(written: str, why: object) -> ValueError:
-    return ValueError(f"bad pattern {shown(written)}: {why}; expected a Perl regular expression")
+class BadPattern(ValueError):
+    def __init__(self, written: str, why: object) -> None:
+        super().__init__(f"bad pattern {shown(written)}: {why}; expected a Perl regular expression")
 
 
 def tree_of(written: str, flags: str = "") -> syntax.Group:
     try:
         return perl.parse(written, flags)
     except ValueError as fault:
-        raise _unreadable(written, fault) from None
+        raise BadPattern(written, fault) from None
 
 
 def compile_tree(
@@ -135,23 +119,16 @@ def compile_tree(
             return compiled
         return Guarded(compiled, syntax.lead(tree), written, doubt)
     except (re.error, OverflowError, RuntimeError) as fault:
-        raise _unreadable(written, getattr(fault, "msg", "it is too large")) from None
-
-
-def _exact(written: str) -> Exact | None:
-    found = _ONE_TEXT.fullmatch(written)
-    return Exact(found[1].replace("\\", "")) if found else None
+        raise BadPattern(written, getattr(fault, "msg", "it is too large")) from None
 
 
 def for_names(written: str) -> Matcher:
     """A name is one value even with a newline in it, so `.` matches that too."""
-    return _exact(written) or compile_tree(tree_of(written, "s"), written)
+    return compile_tree(tree_of(written, "s"), written)
 
 
 def for_addresses(written: str, exempt: bool) -> Matcher:
-    # Files that kept IPv4 addresses in their mapped form must go on matching them.
-    written = re.sub(r"^(\^?)::ffff:(?=[0-9])", "^", written)
-    return _exact(written) or compile_tree(tree_of(written), written, LONGEST_ADDRESS, exempt)
+    return compile_tree(tree_of(written), written, LONGEST_ADDRESS, exempt)
 
 
 def for_sanitise(written: str) -> Matcher:

@@ -20,7 +20,7 @@ MOST_VAST_RANGES = 16
 _QUOTING = re.compile(r"(?s)\\Q(.*?)(?:\\E|\Z)|\\E|(\\.)")
 _COMMENT = re.compile(r"(?:\(\?#[^)]*\))*")
 _COMMENT_OR_SPACE = re.compile(r"(?:\(\?#[^)]*\)|\s|#.*)*")
-_QUANTIFIER = re.compile(r"([*+?]|\{(?=,?[0-9])([0-9]*)(,?)([0-9]*)\})([?+]?)")
+_QUANTIFIER = re.compile(r"([*+?]|\{(?=,?[0-9])([0-9]*)(?:(,)([0-9]*))?\})([?+]?)")
 _FLAGS = re.compile(r"\(\?(\^?)([adimsx]*)(?:-([imsx]*))?([:)])")
 _OPENING = re.compile(r"""\((?:\?(?:P?<(\w+)>|'(\w+)'|([=!>]|<[=!]))|(?![?*]))""")
 _REFERENCE = re.compile(

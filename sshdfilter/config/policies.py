@@ -12,6 +12,7 @@ from sshdfilter.core.rulebook import KEYWORDS, MailLine, Matcher, UserLine
 from sshdfilter.text import FOREVER, parse_duration
 
 MOST_CHANCES = 1000
+_ADDRESS_LIKE = re.compile(r"""\s*(?:[\w.-]*[.:/]|['"]?\^[0-9]+\\?\.[0-9]+\\?\.)""")
 _MAIL_KEYWORDS = tuple(word for word in KEYWORDS if word != "TRUSTED")
 
 
@@ -104,7 +105,7 @@ def read_mail(lines: Iterable[Line], problems: Problems) -> list[MailLine]:
     for number, text in lines:
         sign = text[0]
         # What does not belong here may be a lost header or an exemption, so it is not contained.
-        if sign not in "+-" or re.match(r".\s*(?:[\w.-]*[.:/]|\^[0-9]+\\?\.)", text):
+        if sign not in "+-" or _ADDRESS_LIKE.match(text, 1):
             expected = "+ or - before a keyword or a quoted pattern; addresses go in IPPOLICY"
             problems.error(number, unexpected("bad MAILPOLICY line", text, expected))
             continue

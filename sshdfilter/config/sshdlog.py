@@ -93,16 +93,17 @@ def _pattern(kind: str, line: Line) -> tuple[LogPattern, int]:
             for nodes in branches
         ]
     tree = syntax.Group("", branches)
-    anchored = all(nodes and nodes[0] == syntax.NEWLINE for nodes in branches)
-    records = syntax.newlines(tree) + (not anchored)
+    anchored = syntax.begins_with(tree, syntax.START if bare else syntax.NEWLINE)
+    records = syntax.newlines(tree) + (bare or not anchored)
     if records > MOST_RECORDS:
         raise unexpected("too many \\n in", written, f"at most {MOST_RECORDS} records")
     compiled = patterns.compile_tree(tree, written, patterns.LONGEST_TEXT * records)
-    return LogPattern(line.number, kind, compiled, (), records, bare), compiled.groups
+    return LogPattern(line.number, kind, compiled, (), records, bare, anchored), compiled.groups
 
 
 def _items(kind: str, text: str, groups: int) -> list[MapItem]:
-    items, at = [], 0
+    items: list[MapItem] = []
+    at = 0
     while at < len(text):
         push = re.compile(_PUSH).match(text, at)
         if not push:

@@ -36,6 +36,8 @@ START = Atom("^", 0)
 END = Atom(r"\Z", 0)
 NEWLINE = Atom(r"\n", 1, "\n")
 
+PLAIN_GROUPS = ("", "(", "(?:")
+
 _SIGNS = {(0, 1): "?", (0, UNBOUNDED): "*", (1, UNBOUNDED): "+"}
 
 
@@ -48,6 +50,12 @@ def source(node: Node) -> str:
         return f"{node.opening}{body})" if node.opening else body
     bounds = f"{{{node.low},{'' if node.high == UNBOUNDED else node.high}}}"
     return source(node.node) + _SIGNS.get((node.low, node.high), bounds) + "?" * node.lazy
+
+
+def begins_with(node: Node, atom: Atom) -> bool:
+    if isinstance(node, Group) and node.opening in PLAIN_GROUPS:
+        return all(branch and begins_with(branch[0], atom) for branch in node.branches)
+    return node == atom
 
 
 def lead(tree: Group) -> str:

@@ -7,15 +7,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from sshdfilter.config import files, patterns
 from sshdfilter.config.lines import unescape
 from sshdfilter.text import FOREVER, parse_duration
 
-_RESERVED_CHAINS = (
-    "INPUT OUTPUT FORWARD PREROUTING POSTROUTING ACCEPT DROP REJECT RETURN QUEUE LOG".split()
-)
+_RESERVED_CHAIN = r"INPUT|OUTPUT|FORWARD|(PRE|POST)ROUTING|ACCEPT|DROP|REJECT|RETURN|QUEUE|LOG"
 
 
 def _string(value: str, least: str = "0") -> str:
@@ -25,8 +24,9 @@ def _string(value: str, least: str = "0") -> str:
 
 
 def _period(value: str) -> float:
-    if value.lower() != "forever" and (seconds := parse_duration(value)) != FOREVER:
-        return seconds
+    with suppress(ValueError):
+        if (seconds := parse_duration(value)) != FOREVER:
+            return seconds
     raise ValueError("a time that ends, such as 90, 10m or 3h")
 
 
@@ -34,7 +34,7 @@ def _chain(value: str) -> str:
     # iptables allows 28 characters, and the back ends add a few of their own.
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_-]{0,23}", value):
         raise ValueError("up to 24 letters, digits, _ and -, with a letter first")
-    if value in _RESERVED_CHAINS:
+    if re.fullmatch(_RESERVED_CHAIN, value):
         raise ValueError("a chain of the filter's own, such as SSHD, since it empties that chain")
     return value
 

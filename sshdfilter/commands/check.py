@@ -1,0 +1,67 @@
+"""`check`: every error and warning in the rulebook."""
+
+from __future__ import annotations
+
+import argparse
+import json
+
+from sshdfilter.config import lint, load
+from sshdfilter.config.model import Config, Problem
+from sshdfilter.sources.sshd_ports import configured_ports
+from sshdfilter.text import escape
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = """The exit status is 1 if there is an error, and 0 for warnings alone.
+
+examples:
+  sshdfilter check
+  sshdfilter check --config ./sshdfilterrc.new"""
+
+
+def _problems(config: Config) -> list[Problem]:
+    found = [*config.problems, *lint.warnings(config)]
+    if config.options["firewalladd"]:
+        found += lint.port_warnings(config, configured_ports(config.options))
+    return sorted(found, key=lambda each: (each.path != config.path, each.path, each.line))
+
+
+def _status(problems: list[Problem]) -> int:
+    return int(any(problem.error for problem in problems))
+
+
+def _show(problems: list[Problem]) -> int:
+    for problem in problems:
+        print(problem)
+    return _status(problems)
+
+
+def report(config: Config) -> int:
+    """Prints the problems and returns the exit status. Like `sshd -t`, silent if there are none."""
+    return _show(_problems(config))
+
+
+def _as_json(problem: Problem) -> dict[str, object]:
+    severity = "error" if problem.error else "warning"
+    return {
+        "file": problem.path,
+        "line": problem.line or None,
+        "severity": severity,
+        "message": problem.message,
+    }
+
+
+def run(arguments: argparse.Namespace) -> int:
+    config = load(arguments.config)
+    problems = _problems(config)
+    status = _status(problems)
+    if arguments.json:
+        listed = list(map(_as_json, problems))
+        print(json.dumps({"file": config.path, "ok": not status, "problems": listed}))
+        return status
+    if not problems:
+        print(f"{escape(config.path)}: fine")
+    _show(problems)
+    if config.broken:
+        print("With this rulebook sshd would start, but no one would be blocked.")
+    return status

@@ -1,0 +1,72 @@
+"""Warnings about a rulebook that reads well, but may not do what its author meant."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+
+from sshdfilter.config.model import Config, Problem
+from sshdfilter.config.problems import shown
+
+_PORT = r"(?:[0-9]{1,5}(?:[:-][0-9]{1,5})?|ssh)\b"
+# As iptables, nft, ipfw, pf, ipf, ufw and firewall-cmd write them.
+_PORT_LIST = re.compile(
+    r"(?<![\w-])(?:--dports?|--destination-ports?|dst-port|dport|(?:--)?port|to (?:any|me))"
+    rf"""[\s=\\"'{{]{{1,8}}({_PORT}(?:,\s?{_PORT})*)"""
+)
+_FILES = ("smtp_password_file", "smtp_cafile", "fleet_password_file", "fleet_cafile")
+
+
+def _covers(item: str, port: int) -> bool:
+    bounds = re.split("[:-]", item.replace("ssh", "22"))
+    return int(bounds[0]) <= port <= int(bounds[-1])
+
+
+def port_warnings(config: Config, ports: Sequence[int]) -> list[Problem]:
+    """For a firewall command that leaves one of sshd's `ports` open. `ports=` overrules them."""
+    options = config.options
+    command = options["firewalladd"] if options["firewall"] == "auto" else ""
+    named = [item.strip() for found in _PORT_LIST.findall(command) for item in found.split(",")]
+    wanted = options["ports"] or ports
+    missed = [str(port) for port in wanted if not any(_covers(item, port) for item in named)]
+    if not named or not missed:
+        return []
+    message = (
+        f"the firewall command blocks port {','.join(dict.fromkeys(named))}, but sshd uses port "
+        f"{','.join(missed)}; expected that port in it, or no firewall commands at all"
+    )
+    return [Problem(config.path, config.option_lines["firewalladd"], message, error=False)]
+
+
+def _missing(path: str) -> bool:
+    """Without root, a file behind a closed folder may well be there."""
+    try:
+        os.stat(path)
+    except PermissionError:
+        return False
+    except (OSError, ValueError):
+        return True
+    return False
+
+
+def _doubts(config: Config) -> Iterator[tuple[int, str]]:
+    # Imported here, since the daemon wants `port_warnings` alone.
+    from sshdfilter.config.shadows import dead_rules
+
+    options, lines = config.options, config.option_lines
+    for line, text, why in dead_rules(config):
+        yield line, f"{shown(text)} can never match: {why}"
+    for pair in config.log_patterns:
+        if not pair.anchored:
+            yield pair.line, "a client's text could pose as this message; expected \\n or ^ first"
+    if options["patterns"] == "none" and not config.log_patterns:
+        yield lines["patterns"], "with patterns=none nothing is recognised; expected SSHDLOG pairs"
+    starts_sshd = "STDIN" in options["logsource"] and "/" in options["sshdpath"]
+    for name in (*_FILES, "sshdpath") if starts_sshd else _FILES:
+        if name in lines and options[name] and _missing(options[name]):
+            yield lines[name], f"{name} {shown(options[name])} does not exist; expected a file"
+
+
+def warnings(config: Config) -> list[Problem]:
+    return [Problem(config.path, line, message, error=False) for line, message in _doubts(config)]
