@@ -22,9 +22,14 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(config, items):
-    if not SAMPLES:
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("samples")])
-        items[:] = [item for item in items if not item.get_closest_marker("samples")]
+    wanted = {"samples": SAMPLES, "pythons": "pythons" in config.option.markexpr}
+    kept, left_out = [], []
+    for item in items:
+        runs = all(wanted.get(mark.name, True) for mark in item.iter_markers())
+        (kept if runs else left_out).append(item)
+    config.hook.pytest_deselected(items=left_out)
+    # A group runs on one worker, so it must start first if the workers are to end together.
+    items[:] = sorted(kept, key=lambda item: not item.get_closest_marker("xdist_group"))
 
 
 def _forbid_skip(report):

@@ -50,7 +50,7 @@ class Ssh:
                 words[0], words[1:], env=environment(env), echo=False, use_poll=True
             )
         self.child.delaybeforesend = None
-        self.child.ptyproc.delayafterclose = 0
+        self.child.ptyproc.delayafterclose = 0  # type: ignore[attr-defined]
         client.cleanup.callback(self.close)
 
     def _hears(self, wanted: str, *unwanted: str) -> bool:
