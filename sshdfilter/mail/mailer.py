@@ -1,0 +1,125 @@
+"""Decides when mail goes: each alert by itself up to the rate limit, and the rest as one digest.
+
+Taking an alert only notes it. Words and processes come later, once the firewall has had its turn.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections import deque
+from functools import partial
+
+from sshdfilter.config.model import Options
+from sshdfilter.core.decisions import Decision
+from sshdfilter.core.events import Event
+from sshdfilter.mail.letters import Alert, Letter, Writer
+from sshdfilter.mail.outbox import MOST_WAITING, Outbox
+from sshdfilter.mail.routes import ROUTES
+from sshdfilter.resources import resource
+from sshdfilter.system.jobs import Command
+from sshdfilter.system.log import Logger
+from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.text import escape
+
+# Long enough for a burst of blocks to be over before a mail program competes for the processor.
+_DELAY = 0.25
+_MOST_LISTED = 200
+_LONGEST_RUN = 3600.0
+
+
+class Mailer:
+    def __init__(
+        self, loop: Loop, log: Logger, options: Options, config_path: str | None = None
+    ) -> None:
+        self._loop = loop
+        self._log = log
+        usual = config_path in ("/etc/sshdfilterrc", resource("etc", "sshdfilterrc"))
+        self._writer = Writer(escape(os.uname().nodename), None if usual else config_path)
+        self._outboxes: dict[str, Outbox] = {}
+        self._routed: dict[str, Options] = {}  # the last options that named each route
+        self._recent: deque[float] = deque()  # when the alerts within the period were let through
+        self._fresh: list[Alert] = []
+        self._folded: list[Alert] = []
+        self._folded_count = 0
+        self._post_timer: Timer | None = None
+        self._digest_timer: Timer | None = None
+        self.configure(options)
+
+    def configure(self, options: Options) -> None:
+        self._options = options
+        for name in ROUTES:
+            if not options[name]:
+                if name in self._outboxes:
+                    self._outboxes.pop(name).close([])
+                continue
+            self._routed[name] = options
+            if name not in self._outboxes:
+                self._outboxes[name] = Outbox(self._loop, self._log, partial(self._route, name))
+            # The reload may be the cure for what was failing.
+            self._outboxes[name].retry_now()
+
+    def _route(self, name: str, letter: Letter) -> tuple[Command, float]:
+        options = self._routed[name]
+        return ROUTES[name](options, letter), min(options["command_timeout"], _LONGEST_RUN)
+
+    @property
+    def fault(self) -> str | None:
+        """Why the last attempt to send failed."""
+        return next((box.fault for box in self._outboxes.values() if box.fault), None)
+
+    @property
+    def idle(self) -> bool:
+        return not self._fresh and all(box.idle for box in self._outboxes.values())
+
+    def alert(self, event: Event, decision: Decision, failed: str | None = None) -> None:
+        if not self._outboxes:
+            return
+        alert, now = Alert(event, decision, failed, time.time()), time.monotonic()
+        period = self._options["mail_period"]
+        while self._recent and self._recent[0] <= now - period:
+            self._recent.popleft()
+        if len(self._recent) < self._options["mail_limit"] and self._has_room():
+            self._recent.append(now)
+            self._fresh.append(alert)
+            self._post_timer = self._post_timer or self._loop.later(_DELAY, self._post)
+            return
+        self._folded_count += 1
+        if len(self._folded) < _MOST_LISTED:
+            self._folded.append(alert)
+        if self._digest_timer is None:
+            due = self._recent[0] + period - now if self._recent else period
+            self._digest_timer = self._loop.later(due, self._post_digest)
+
+    def _has_room(self) -> bool:
+        """Half of each queue is kept for digests."""
+        room = max(box.room for box in self._outboxes.values())
+        return room - len(self._fresh) > MOST_WAITING // 2
+
+    def _take_alerts(self) -> list[Letter]:
+        alerts, self._fresh, self._post_timer = self._fresh, [], None
+        return [self._writer.alert(alert) for alert in alerts]
+
+    def _take_digest(self) -> list[Letter]:
+        alerts, total = self._folded, self._folded_count
+        self._folded, self._folded_count, self._digest_timer = [], 0, None
+        return [self._writer.digest(alerts, total)] if alerts else []
+
+    def _post(self) -> None:
+        self._put(self._take_alerts())
+
+    def _post_digest(self) -> None:
+        self._put(self._take_digest())
+
+    def _put(self, letters: list[Letter]) -> None:
+        for box in self._outboxes.values():
+            box.put(letters)
+
+    def close(self) -> None:
+        """Starts to send all that is held back. The loop must turn until `idle`."""
+        for timer in (self._post_timer, self._digest_timer):
+            if timer:
+                timer.cancel()
+        letters = self._take_alerts() + self._take_digest()
+        for box in self._outboxes.values():
+            box.close(letters)

@@ -1,0 +1,143 @@
+"""`logpid`: which pids are one sshd's and its descendants'.
+
+A pid is let through only on evidence: the kernel reported its fork, or /proc showed its parents.
+"""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+
+from sshdfilter.sources.forks import Forks
+from sshdfilter.sources.watcher import OPENED, Watcher
+from sshdfilter.system.log import Logger
+from sshdfilter.system.loop import Loop
+
+_MOST_REMEMBERED = 16384
+_DEEPEST = 64
+
+
+def _read(path: str) -> bytes:
+    """The start of a small file, or nothing."""
+    try:
+        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    except OSError:
+        return b""
+    try:
+        return os.read(fd, 65536)
+    except OSError:
+        return b""
+    finally:
+        os.close(fd)
+
+
+def _parent(pid: int) -> int | None:
+    """None for a process that has gone."""
+    fields = _read(f"/proc/{pid}/stat").rpartition(b")")[2].split()
+    return int(fields[1]) if fields else None
+
+
+def _children(pid: int) -> list[int]:
+    return [int(word) for word in _read(f"/proc/{pid}/task/{pid}/children").split()]
+
+
+def descends(pid: int, root: int) -> bool:
+    """Whether a living process is `root` or below it."""
+    for _ in range(_DEEPEST):
+        if pid == root or not pid:
+            break
+        pid = _parent(pid) or 0
+    return pid == root != 0
+
+
+def root_of(logpid: int | str) -> int:
+    """The pid that the option stands for, or 0 while its file names none."""
+    if isinstance(logpid, int):
+        return logpid
+    words = _read(logpid).split()
+    return int(words[0]) if words and words[0].isdigit() and len(words[0]) < 10 else 0
+
+
+class Lineage:
+    def __init__(self, loop: Loop, log: Logger, logpid: int | str) -> None:
+        self._logpid = logpid
+        self._root = 0
+        self._family: dict[int, None] = {}  # the oldest first
+        self._forks = Forks(loop, self._catch_up)
+        self._programs: set[str] = set()
+        self._starts: Watcher | None = None
+        if not self._forks.available:
+            # sshd runs its program afresh for each connection, and that can be watched anywhere.
+            self._starts = Watcher(loop, self._survey)
+            log.warning(
+                "logpid: this system does not report forks, so a connection that is over within "
+                "milliseconds may go uncounted"
+            )
+        self._catch_up()
+
+    def accepts(self, pid: int | None) -> bool:
+        self._catch_up()
+        if pid is None:
+            return False
+        # Without the forks, a living process may be a stranger that has been given an old pid.
+        if pid in self._family and (self._forks.available or _parent(pid) is None):
+            return True
+        if descends(pid, self._root):
+            self._remember(pid)
+            return True
+        self._family.pop(pid, None)
+        return False
+
+    @property
+    def fault(self) -> str | None:
+        self._catch_up()
+        if _parent(os.getpid()) is None:
+            return "logpid needs Linux's /proc; set logpid=0"
+        if not root_of(self._logpid):
+            return f"logpid: {self._logpid} holds no pid; start that sshd, or correct the path"
+        if _parent(self._root) is None:
+            return f"logpid: process {self._root} is not running; start that sshd, or name another"
+        return None
+
+    def _catch_up(self) -> None:
+        root = root_of(self._logpid) or self._root
+        if root != self._root:
+            # The connections of an sshd that was restarted go on, and are still its own.
+            if _parent(self._root) is not None:
+                self._family.clear()
+            self._root = root
+            self._survey()
+        for child, parent in self._forks.take():
+            if parent in self._family or child == root:
+                self._remember(child)
+            else:
+                self._family.pop(child, None)
+        if root and root not in self._family:
+            self._remember(root)
+
+    def _survey(self) -> None:
+        """Notes the descendants that are alive."""
+        found = [self._root] if self._root else []
+        for pid in found:
+            self._remember(pid)
+            found += _children(pid)
+        if self._starts:
+            self._watch_programs(self._starts, [self._root, *_children(self._root)])
+
+    def _watch_programs(self, watcher: Watcher, pids: list[int]) -> None:
+        for pid in pids:
+            with suppress(OSError):
+                self._programs.add(os.readlink(f"/proc/{pid}/exe"))
+        self._programs = set(filter(os.path.exists, self._programs))
+        watcher.watch((program, OPENED) for program in self._programs)
+
+    def _remember(self, pid: int) -> None:
+        self._family.pop(pid, None)
+        self._family[pid] = None
+        if len(self._family) > _MOST_REMEMBERED:
+            self._family = dict.fromkeys([*list(self._family)[_MOST_REMEMBERED // 4 :], self._root])
+
+    def close(self) -> None:
+        self._forks.close()
+        if self._starts:
+            self._starts.close()

@@ -1,0 +1,83 @@
+"""What a log source is, and the channel through which it reports."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Protocol
+
+from sshdfilter.core.events import Record
+from sshdfilter.sources.formats import LineParser
+from sshdfilter.sources.lines import LineSplitter
+from sshdfilter.system.log import Logger
+from sshdfilter.system.loop import Loop, Timer
+
+# The most that a source reads in one turn of the loop, so that a flood starves nothing else.
+CHUNK = 65536
+
+# A file is missing for a moment at each rotation, which is not worth a line in the log.
+_SETTLE = 1.0
+
+
+class Source(Protocol):
+    """Starts reading when made, never raises for a missing log, and keeps trying to get it back."""
+
+    def check(self) -> None:
+        """Brings the channel's fault up to date."""
+
+    def close(self) -> None: ...
+
+
+class Channel:
+    """One source's way to the daemon, for its records and its state."""
+
+    def __init__(
+        self, loop: Loop, log: Logger, name: str, sshdname: str, deliver: Callable[[Record], None]
+    ) -> None:
+        self.loop = loop
+        self.name = name
+        self.sshdname = sshdname
+        self.deliver = deliver
+        self.fault: str | None = None
+        self.skipped = 0
+        self._log = log
+        self._logged: str | None = None
+        self._timer: Timer | None = None
+
+    def report(self, trouble: str | None) -> None:
+        """Says why the source cannot be read, or with None that it can."""
+        self.fault = trouble and f"logsource {self.name}: {trouble}"
+        if self.fault != self._logged and self._timer is None:
+            self._timer = self.loop.later(_SETTLE, self._announce)
+
+    def _announce(self) -> None:
+        self._timer = None
+        if self.fault is None and self._logged:
+            self._log.info(f"logsource {self.name} is being read again")
+        elif self.fault and self.fault != self._logged:
+            self._log.error(self.fault)
+        self._logged = self.fault
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+
+
+class Stream:
+    """Turns the bytes of one file or pipe into records."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
+        self._splitter = LineSplitter()
+        self._parser = LineParser(channel.sshdname)
+
+    def feed(self, data: bytes) -> None:
+        channel, before = self._channel, self._splitter.skipped
+        lines = self._splitter.feed(data)
+        channel.skipped += self._splitter.skipped - before
+        for line in lines:
+            channel.loop.call(self._take, line)
+
+    def _take(self, line: str) -> None:
+        record = self._parser.parse(line)
+        if record is not None:
+            self._channel.deliver(record)
