@@ -90,14 +90,6 @@ def beside(rulebook: str, path: str) -> str:
     return os.path.abspath(os.path.join(os.path.dirname(rulebook), path))
 
 
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        # Latin-1 as Windows extends it, with typographic quotes.
-        return line.decode("cp1252", "replace")
-
-
 def _to_text(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -109,8 +101,10 @@ def _to_text(data: bytes) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError:
-        # Line by line, since a file that is edited for years comes to mix encodings.
-        return "".join(map(_decode_line, data.removeprefix(codecs.BOM_UTF8).splitlines(True)))
+        # Byte by byte, since a file that is edited for years comes to mix encodings.
+        # Windows' form of Latin-1 is the one with typographic quotes.
+        latin = {0xDC00 + n: bytes([n]).decode("cp1252", "replace") for n in range(128, 256)}
+        return data.decode("utf-8", "surrogateescape").translate(latin)
 
 
 def decode(data: bytes | str) -> str:

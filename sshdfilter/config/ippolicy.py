@@ -75,6 +75,8 @@ class _Reader:
         networks: list[Network] = []
         names: list[str] = []
         for line in active_lines(text):
+            if self._problems.hopeless:
+                break
             self._listed += 1
             if self._listed > MOST_LISTED:
                 raise too_many

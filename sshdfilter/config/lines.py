@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sshdfilter.config.problems import Problems, shown, unexpected
+from sshdfilter.config.problems import MOST, Problems, shown, unexpected
 
 LONGEST = 65536
 SECTIONS = ("OPTIONS", "USERPOLICY", "IPPOLICY", "MAILPOLICY", "SSHDLOG")
@@ -51,6 +51,8 @@ class Sections:
         }
         name, start, number = "OPTIONS", 0, 1
         for header in _HEADER.finditer(text):
+            if problems.hopeless:
+                return
             self._parts.get(name, []).append((text[start : header.start()], number))
             number += text.count("\n", start, header.start())
             name, start = self._name(header[1], number), header.end()
@@ -67,6 +69,9 @@ class Sections:
     def lines(self, name: str) -> Iterator[Line]:
         for text, first in self._parts.get(name, ()):
             for line in active_lines(text, first):
+                # Options are worth a look even so: they say how to start sshd.
+                if self._problems.hopeless and (name != "OPTIONS" or line.number > MOST):
+                    return
                 if len(line.text) > LONGEST:
                     message = f"a line of {len(line.text)} characters; expected at most {LONGEST}"
                     self._problems.error(line.number, message)

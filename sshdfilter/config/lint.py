@@ -55,6 +55,9 @@ def _doubts(config: Config) -> Iterator[tuple[int, str]]:
     from sshdfilter.config.shadows import dead_rules
 
     options, lines = config.options, config.option_lines
+    policies = (config.user_lines, config.addresses, config.mail, config.log_patterns)
+    if not (lines or any(policies) or config.problems):
+        yield 1, "the rulebook is empty, so no one is exempt; expected at least one setting"
     for line, text, why in dead_rules(config):
         yield line, f"{shown(text)} can never match: {why}"
     for pair in config.log_patterns:

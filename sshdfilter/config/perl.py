@@ -174,6 +174,8 @@ class _Parser:
         """None for `(?i)` and its like, which change `flags` for the rest of their group."""
         if change := self._take(_FLAGS):
             reset, on, off, end = change.groups("")
+            if end == ")" and _QUANTIFIER.match(self._text, self._at):
+                raise ValueError(f"{change[0][:20]} cannot be repeated")
             inner = flags if end == ")" else set(flags)
             inner.difference_update("imsx" * len(reset))
             inner.update(on)

@@ -40,6 +40,11 @@ class Problems:
     def warn(self, line: int, message: object) -> None:
         self.add(Problem(self.path, line, str(message), error=False))
 
+    @property
+    def hopeless(self) -> bool:
+        """Whether reading on could change neither the verdict nor what is shown."""
+        return self._beyond is not None and _gravity(self._beyond) == (True, True)
+
     def nearest(self, word: str, names: Iterable[str], cutoff: float = 0.6) -> str | None:
         if self._beyond:
             return None  # no one will read it, and the search is slow

@@ -104,7 +104,9 @@ def _heeds(tree: Group) -> set[Node]:
     """START if it minds what comes before its match, and END if it minds what comes after."""
     nodes = list(tree.branches[0]) if len(tree.branches) == 1 else [tree]
     if len(nodes) > 1 and nodes[-1] == END and isinstance(rest := nodes[-2], Repeat):
-        nodes = nodes[:-2] if rest.node in _ANY and rest.high == UNBOUNDED else nodes
+        if rest.node in _ANY and rest.high == UNBOUNDED:
+            # `.*$` asks nothing of the end, and `^.*$` nothing at all.
+            nodes = [] if nodes[:-2] == [START] else nodes[:-2]
     heeds: set[Node] = set()
     for node in _within(Group("", [nodes])):
         if isinstance(node, Atom) and node in (START, END):

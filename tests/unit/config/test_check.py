@@ -70,6 +70,7 @@ def test_a_rule_that_can(section, first, second):
 
 def test_other_doubts(tmp_path):
     assert "could pose" in dead("SSHDLOG", "msg_quit='Bye'", "map_quit=''")[0][1]
+    assert "is empty" in dead("OPTIONS")[0][1]
     assert "nothing is recognised" in dead("OPTIONS", "patterns=none")[0][1]
     assert "does not exist" in dead("OPTIONS", f"sshdpath={tmp_path}/sshd")[0][1]
     assert dead("OPTIONS", f"sshdpath={tmp_path}/sshd", "logsource=journal") == []
@@ -138,11 +139,11 @@ def test_json(checked):
     assert (status, answer["file"], answer["ok"]) == (1, "rc", False)
     found = [(each["file"], each["line"], each["severity"]) for each in answer["problems"]]
     assert found == [("rc", 1, "warning"), ("rc", 2, "error")]
-    assert json.loads(checked("", "--json")[1]) == {"file": "rc", "ok": True, "problems": []}
+    assert json.loads(checked("debug=1", "--json")[1]) == {"file": "rc", "ok": True, "problems": []}
 
 
 def test_the_report_for_sshd_t_is_silent_when_all_is_well(capsys):
-    assert check.report(parse("")) == 0
+    assert check.report(parse("debug=1")) == 0
     assert capsys.readouterr().out == ""
     assert check.report(parse("ports=x")) == 1
     assert capsys.readouterr().out.startswith("sshdfilterrc:1: bad ports")

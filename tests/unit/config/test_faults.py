@@ -255,3 +255,9 @@ def test_any_bytes_give_a_rulebook_or_located_errors(data):
         assert str(problem).isprintable()
     assert config.options.keys() == specification().keys()
     assert config.users.rule("invalid", "x\n").seconds > 0
+
+
+def test_reading_stops_in_a_file_that_is_no_rulebook():
+    config = parse("chain=B\n" + "section\n" * 2_000_000)
+    assert (config.broken, config.options["chain"]) == (True, "B")
+    assert config.problems[-1].line == problems.MOST + 2

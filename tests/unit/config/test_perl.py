@@ -117,6 +117,7 @@ def test_a_dollar_is_the_very_end():
         (r"\x{110000}", "no character"),
         (r"(a)\2", "no earlier group"),
         (r"*a", "nothing to repeat"),
+        (r"a(?i){2}", "cannot be repeated"),
         (r"a**", "nothing to repeat"),
         ("a\\", "ends in a backslash"),
         ("(a", "never closed"),
