@@ -1,1 +1,1 @@
-"""Firewall back ends, a file each."""
+"""The firewall: an enforcer that drives one back end, and the cutting of open connections."""

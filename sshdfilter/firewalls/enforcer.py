@@ -1,0 +1,243 @@
+"""Keeps the firewall holding the blocks that were decided, whichever back end it is.
+
+The firewall is either being set up, which holds all changes back, or taking changes under the eye
+of the watchdog. Whatever goes wrong beyond a single change is cured by setting it up again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
+
+from sshdfilter.config.model import Options
+from sshdfilter.firewalls.changes import Changes, Done, Waiters, back_off, cap
+from sshdfilter.firewalls.choice import candidates
+from sshdfilter.firewalls.protocol import Blocks, Refused, Steps
+from sshdfilter.firewalls.task import Task
+from sshdfilter.firewalls.watchdog import Watchdog
+from sshdfilter.system.log import Logger
+from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.text import FOREVER
+
+# How long `restore` waits for blocks that take a command each, before it reports and goes on.
+_PATIENCE = 5
+# A block with less time left may run out while we look for it.
+_WITNESS_TIME = 10
+
+
+class Enforcer:
+    """Each `done` is called with the first outcome, and again with None if a retry succeeds."""
+
+    def __init__(
+        self,
+        loop: Loop,
+        log: Logger,
+        options: Options,
+        blocks: Callable[[], Iterable[tuple[str, float]]],
+    ) -> None:
+        """`blocks` yields the targets in force and their seconds left. Raises Fault."""
+        self.blocks = blocks
+        self.on_gave_way: Callable[[str], None] = lambda target: None
+        self._loop = loop
+        self._log = log
+        self._limit: float = options["command_timeout"]
+        self._untried = candidates(options, self)
+        self._firewall = next(self._untried)
+        self._tried = [self._firewall]
+        self._changes = Changes(loop, log, self._limit)
+        self._changes.on_failure = self._change_failed
+        self._ports: Sequence[int] = ()
+        self._guarding = False  # as a daemon does, and not just attached
+        self._error: str | None = None
+        self._failures = 0
+        self._waiters = Waiters()
+        self._task: Task | None = None
+        self._timers: list[Timer] = []
+        self._watchdog: Watchdog | None = None
+        self._witness: str | None = None
+        self._stopping = False
+
+    @property
+    def name(self) -> str:
+        return self._firewall.name
+
+    @property
+    def fault(self) -> str | None:
+        if self._error:
+            return f"could not set up {self.name}: {self._error}"
+        return self._changes.fault
+
+    @property
+    def idle(self) -> bool:
+        """Whether all that was asked has had an outcome. A retry may be still to come."""
+        return self._task is None and self._changes.idle
+
+    def restore(self, ports: Sequence[int], done: Done | None = None) -> None:
+        """Sets the firewall up to hold exactly `blocks()`, and keeps it so."""
+        self._guarding = True
+        self._begin(ports, done)
+
+    def attach(self, ports: Sequence[int], done: Done | None = None) -> None:
+        """For a short-lived command: takes a set-up that is whole as it is, and watches nothing."""
+        self._guarding = False
+        self._begin(ports, done)
+
+    def block(self, target: str, seconds: float, done: Done | None = None) -> None:
+        """Also moves the end of a block in force."""
+        if target == self._witness:
+            self._witness = None
+        if self._stopping:
+            if done:
+                done("the filter is stopping")
+            return
+        self._changes.add(target, max(seconds, 0), done)
+        if self._error and self._task is None:
+            self._changes.fail(self._error)
+
+    def unblock(self, target: str, done: Done | None = None) -> None:
+        self.block(target, 0, done)
+
+    def flush(self) -> None:
+        """Sends what is queued now, and not at the end of the loop's turn."""
+        self._changes.flush()
+
+    def stop(self, done: Done) -> None:
+        """Takes our rules out."""
+        self._halt()
+        self._stopping = True
+        self._changes.clear("the filter is stopping")
+
+        def remove() -> None:
+            left = self._changes.fault
+            self._changes.on_settled = lambda: None
+            self._changes.clear()
+            self._start(self._firewall.remove(), lambda no: removed(str(no) if no else left))
+
+        def removed(error: str | None) -> None:
+            self._task = None
+            done(error)
+
+        self._changes.on_settled = remove
+        self._changes.resume(self._firewall, dict.fromkeys(self._firewall.to_lift(), 0))
+
+    def close(self) -> None:
+        """Stops watching, and leaves the rules."""
+        self._halt()
+        self._changes.clear()
+        self._firewall.close()
+
+    def gave_way(self, target: str) -> None:
+        self._loop.soon(lambda: self.on_gave_way(target))
+
+    def warn(self, message: str) -> None:
+        self._log.warning(message)
+
+    def _begin(self, ports: Sequence[int], done: Done | None) -> None:
+        self._ports = sorted(set(ports)) or [22]
+        self._stopping = False
+        if done:
+            self._waiters.new += (done,)
+        self._set_up()
+
+    def _halt(self) -> None:
+        self._changes.on_settled = lambda: None
+        self._changes.pause()
+        while self._timers:
+            self._timers.pop().cancel()
+        if self._task:
+            self._task.cancel()
+        if self._watchdog:
+            self._watchdog.close()
+        self._task = self._watchdog = None
+
+    def _start(self, steps: Steps[object], done: Callable[..., None]) -> None:
+        self._task = Task(self._loop, self._limit, steps, done)
+        self._task.start()
+
+    def _set_up(self) -> None:
+        self._halt()
+        self._start(self._find_one_that_works(), self._set_up_ended)
+
+    def _find_one_that_works(self) -> Steps[Blocks]:
+        refusals: list[Refused] = []
+        for firewall in chain(self._tried[:], self._untried):
+            if firewall not in self._tried:
+                self._tried.append(firewall)
+            self._firewall = firewall
+            try:
+                backlog = yield from self._fill()
+            except Refused as refused:
+                refusals.append(refused)
+                firewall.close()
+                continue
+            if refusals:
+                self.warn(
+                    f"using {firewall.name}, since {self._tried[0].name} failed: {refusals[0]}"
+                )
+            self._tried, self._untried = [firewall], iter(())
+            return backlog
+        self._firewall = self._tried[0]
+        raise refusals[0]
+
+    def _fill(self) -> Steps[Blocks]:
+        firewall = self._firewall
+        firewall.ports = self._ports
+        if not self._guarding and (yield from firewall.intact(None)):
+            return {}
+        blocks = {target: cap(left, firewall) for target, left in self.blocks() if left > 0}
+        return (yield from firewall.restore(blocks))
+
+    def _set_up_ended(self, backlog: Blocks | Refused) -> None:
+        self._task = None
+        if isinstance(backlog, Refused):
+            self._set_up_failed(str(backlog))
+            return
+        if self._error and not self._waiters.told:
+            self._log.info(f"{self.name} is set up again")
+        self._error, self._failures = None, 0
+        if self._guarding:
+            self._watchdog = Watchdog(self._loop, self._firewall, self._check, self._repair)
+            self._timers.append(self._loop.later(_PATIENCE, self._report))
+            self._plan_rearming()
+        self._changes.on_settled = self._report
+        self._changes.resume(self._firewall, backlog)
+
+    def _report(self) -> None:
+        self._changes.on_settled = lambda: None
+        self._waiters.tell(self._loop, None)
+
+    def _set_up_failed(self, error: str) -> None:
+        known, self._error = self._error, error
+        if not (known or self._waiters.new):
+            self._log.error(f"{self.fault}")
+        self._timers.append(self._loop.later(min(back_off(self._failures), 5), self._set_up))
+        self._failures += 1
+        self._changes.fail(error)
+        self._waiters.tell(self._loop, error)
+
+    def _change_failed(self, forgotten: bool) -> None:
+        if self._watchdog:
+            self._watchdog.suspect(forgotten)
+
+    def _check(self) -> Steps[bool]:
+        lasting = (target for target, left in self.blocks() if left > _WITNESS_TIME)
+        witness = self._witness = next((t for t in lasting if t not in self._changes), None)
+        if (yield from self._firewall.intact(witness)):
+            return True
+        # A witness that was changed meanwhile proves nothing.
+        return witness != self._witness and (yield from self._firewall.intact(None))
+
+    def _repair(self) -> None:
+        self.warn(f"the rules of {self._firewall.chain} are not whole; putting them back")
+        self._set_up()
+
+    def _plan_rearming(self) -> None:
+        if self._firewall.longest < FOREVER:
+            self._timers.append(self._loop.later(self._firewall.longest / 2, self._rearm))
+
+    def _rearm(self) -> None:
+        """Winds up the time-outs that had to be set shorter than their blocks."""
+        self._plan_rearming()
+        soon = self._firewall.longest / 2
+        long = {target: left for target, left in self.blocks() if soon < left < FOREVER}
+        self._changes.resume(self._firewall, long)

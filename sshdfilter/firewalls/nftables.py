@@ -1,0 +1,179 @@
+"""nftables: a table of our own, with a hash set for each family and prefix length in use.
+
+A rule masks the source address and looks it up, so networks may nest, and adding one costs the
+same however many there are. `nft` builds the table. Elements go over netlink where they can.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import islice
+
+from sshdfilter.config.model import Options
+from sshdfilter.core.addresses import Network
+from sshdfilter.firewalls.protocol import Blocks, Closable, Firewall, Owner, Refused, Steps, timeout
+from sshdfilter.system.loop import Loop
+from sshdfilter.system.netlink.nftables import Edit, SetEditor, watch_tables
+
+_ABSENT = "No such file or directory"
+# This many come back in the transaction that replaces the table, so that they never lapse.
+_WITH_THE_TABLE = 500
+
+
+def _by_set(blocks: Iterator[tuple[str, float]]) -> dict[str, dict[str, int]]:
+    sets: dict[str, dict[str, int]] = {}
+    for target, seconds in blocks:
+        if "/" in target:
+            target, _, prefix = target.partition("/")
+            name = f"v{6 if ':' in target else 4}_{prefix}"
+        else:
+            name = "v6_128" if ":" in target else "v4_32"
+        if name not in sets:
+            sets[name] = {}
+        sets[name][target] = timeout(seconds)
+    return sets
+
+
+def _edits(changes: Blocks) -> list[Edit]:
+    """Adding first makes the deletion safe, and only a deletion moves a time-out on old kernels."""
+    edits: list[Edit] = []
+    for name, elements in _by_set(each for each in changes.items() if each[1]).items():
+        edits += [(True, name, elements), (False, name, elements), (True, name, elements)]
+    for name, elements in _by_set(each for each in changes.items() if not each[1]).items():
+        edits += [(True, name, elements), (False, name, elements)]
+    return edits
+
+
+def _element(address: str, seconds: int) -> str:
+    # nft refuses a large number of seconds.
+    return f"{address} timeout {seconds // 86400}d{seconds % 86400}s" if seconds else address
+
+
+class Nftables(Firewall):
+    name = "nftables"
+    tools = ("nft",)
+
+    def __init__(self, options: Options, owner: Owner) -> None:
+        super().__init__(options, owner)
+        self._table_name = f"sshdfilter_{self.chain}"
+        self._table = f"inet {self._table_name}"
+        prefixes = (f"v4_{options['ip4prefix']}", f"v6_{options['ip6prefix'] or 64}")
+        self._usual = {"v4_32", "v6_128", *prefixes}
+        self._sets: set[str] = set()
+        self._editor: SetEditor | None = None
+
+    def restore(self, blocks: Blocks) -> Steps[Blocks]:
+        self._open()
+        rest = iter(blocks.items())
+        first = _by_set(islice(rest, _WITH_THE_TABLE if self._editor else None))
+        try:
+            yield from self._build(first)
+        except Refused as refused:
+            if "syntax error" not in str(refused) or self.chain != self.options["chain"]:
+                raise
+            self.chain = f"_{self.chain}"  # nft cannot quote a name that is one of its words
+            yield from self._build(first)
+        while sets := _by_set(islice(rest, self.batch)):
+            yield from self._commit([(True, name, elements) for name, elements in sets.items()])
+            yield None
+        return {}
+
+    def _build(self, sets: dict[str, dict[str, int]]) -> Steps[None]:
+        names = self._usual | set(sets)
+        hook = "{ type filter hook input priority -10; }"
+        yield from self._nft(
+            *self._deletion(),
+            f"add table {self._table}",
+            f"add chain {self._table} {self.chain} {hook}",
+            *(line for name in sorted(names) for line in self._new_set(name)),
+            *(self._spell((True, name, elements)) for name, elements in sets.items()),
+        )
+        self._sets = names
+
+    def _new_set(self, name: str) -> list[str]:
+        bits, source = (32, "ip saddr") if name.startswith("v4") else (128, "ip6 saddr")
+        if (prefix := int(name[3:])) < bits:
+            mask = Network(bits, (1 << bits) - 1, bits).widened(prefix)
+            source += f" & {mask._replace(prefix=bits)}"
+        new = f"tcp dport {{ {', '.join(map(str, self.ports))} }} tcp flags & (syn | ack) == syn"
+        drop = f'{new} {source} @{name} drop comment "{self._note}"'
+        return [
+            f"create set {self._table} {name} {{ type ip{name[:2]}_addr; flags timeout; }}",
+            f"add rule {self._table} {self.chain} {drop}",
+        ]
+
+    @property
+    def _note(self) -> str:
+        """Stands in each rule, since each version of nft lists ports in its own way."""
+        return f"ports {' '.join(map(str, self.ports))}"[:120]
+
+    def change(self, changes: Blocks) -> Steps[None]:
+        return self._commit(_edits(changes))
+
+    def _commit(self, edits: list[Edit]) -> Steps[None]:
+        for _, name, _ in edits:
+            if name not in self._sets:
+                # `create` fails the rule too if another command was quicker, so none is doubled.
+                yield from self._nft(*self._new_set(name), harmless="File exists")
+                self._sets.add(name)
+        # The first try may fail just because an element timed out between two edits.
+        with suppress(OSError, Refused):
+            if self._editor:
+                self._editor.commit(edits)
+            else:
+                yield from self._nft(*map(self._spell, edits))
+            return
+        if self._editor:
+            with suppress(OSError):
+                self._editor.commit(edits)
+                return
+        yield from self._nft(*map(self._spell, edits))
+
+    def _spell(self, edit: Edit) -> str:
+        add, name, elements = edit
+        listed = ", ".join(map(_element, elements, elements.values()) if add else elements)
+        return f"{'add' if add else 'delete'} element {self._table} {name} {{ {listed} }}"
+
+    def intact(self, witness: str | None) -> Steps[bool]:
+        self._open()
+        known = self._usual | self._sets
+        listing = yield from self.run("nft", "-t", f"list table {self._table}", harmless=_ABSENT)
+        hooked = re.search(r"chain (\S+) \{\s+type filter hook input", listing)
+        sets = set(re.findall(rf'@(v[46]_\d+) drop comment "{self._note}"', listing))
+        if not hooked or "flags dormant" in listing or not known <= sets:
+            return False
+        self.chain = hooked[1]
+        self._sets |= sets
+        # With netlink, the loss of an element is notified.
+        if witness is None or self._editor:
+            return True
+        [(name, [address])] = _by_set(iter([(witness, 0)])).items()
+        return (
+            yield from self.succeeds("nft", f"get element {self._table} {name} {{ {address} }}")
+        )
+
+    def remove(self) -> Steps[None]:
+        return self._nft(*self._deletion())
+
+    def _deletion(self) -> list[str]:
+        return [f"add table {self._table}", f"delete table {self._table}"]
+
+    def _nft(self, *lines: str, harmless: str = "") -> Steps[None]:
+        yield from self.run("nft", "-f", "-", lines=lines, harmless=harmless)
+
+    def watch(self, loop: Loop, harmed: Callable[[bool], object]) -> Closable | None:
+        return self._editor and watch_tables(loop, [self._table_name], harmed, self._editor.sender)
+
+    def _open(self) -> None:
+        with suppress(OSError):
+            self._editor = self._editor or SetEditor(self._table_name)
+
+    def close(self) -> None:
+        if self._editor:
+            self._editor.close()
+        self._editor = None
+
+
+create = Nftables

@@ -1,0 +1,137 @@
+"""What a back end is.
+
+Its operations are generators: they yield a command and are sent its result, so they read as plain
+steps while the enforcer runs them on the loop. Yielding None lets the loop turn. Any operation may
+be abandoned at a yield and run again, so each must be safe to repeat.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
+from typing import Optional, Protocol, TypeVar
+
+from sshdfilter.config.model import Options
+from sshdfilter.system.jobs import Command, Result, search_path, which
+from sshdfilter.system.loop import Loop
+from sshdfilter.text import FOREVER
+
+T = TypeVar("T")
+Steps = Generator[Optional[Command], Result, T]
+# Targets with the seconds that each is to stay blocked: FOREVER for good, and 0 to unblock.
+Blocks = Mapping[str, float]
+
+TIMED_OUT, NOT_FOUND = 124, 127
+
+
+class Refused(Exception):
+    """The firewall said no: to all that was asked, or only for `targets`."""
+
+    def __init__(
+        self, why: str, targets: Collection[str] | None = None, *, final: bool = False
+    ) -> None:
+        super().__init__(why)
+        self.targets = targets
+        self.final = final  # trying again is of no use
+
+
+class Owner(Protocol):
+    """What a back end may ask of the enforcer."""
+
+    def blocks(self) -> Iterable[tuple[str, float]]: ...
+
+    def gave_way(self, target: str) -> None: ...
+
+    def warn(self, message: str) -> None: ...
+
+
+class Closable(Protocol):
+    def close(self) -> None: ...
+
+
+class Firewall:
+    """The base of every back end. As it stands it is `null`, which does nothing."""
+
+    name = "null"
+    tools: Sequence[str] = ()  # the programs that it cannot do without
+    longest = FOREVER  # the longest time-out that it can set
+    batch = 2000  # the most targets in one `change`
+    parallel = 8  # how many changes may run at once; they never share a target
+    check_every: float | None = None  # seconds, where nothing tells of damage
+
+    def __init__(self, options: Options, owner: Owner) -> None:
+        self.options = options
+        self.owner = owner
+        self.chain: str = options["chain"]
+        self.ports: Sequence[int] = ()
+        folder = options["fwcmdpath"]
+        self.path = f"{folder}:{search_path()}" if folder else search_path()
+
+    def restore(self, blocks: Blocks) -> Steps[Blocks]:
+        """Sets up for `ports` and holds exactly `blocks`. Returns what is left for `change`."""
+        yield from ()
+        return {}
+
+    def change(self, changes: Blocks) -> Steps[None]:
+        """Blocks, moves the end of a block, and unblocks, also what is not blocked."""
+        yield from ()
+
+    def intact(self, witness: str | None) -> Steps[bool]:
+        """Whether the set-up for `ports` is whole, and holds the target `witness`."""
+        yield from ()
+        return True
+
+    def to_lift(self) -> Iterable[str]:
+        """The targets that must be unblocked one by one before `remove`."""
+        return ()
+
+    def remove(self) -> Steps[None]:
+        """Takes out all that is ours."""
+        yield from ()
+
+    def watch(self, loop: Loop, harmed: Callable[[bool], object]) -> Closable | None:
+        """Has `harmed` called on damage: with True if it is certain, else `intact` decides."""
+        return None
+
+    def close(self) -> None:
+        """Lets go of descriptors."""
+
+    def has(self, tool: str) -> bool:
+        return which(tool, self.path) is not None
+
+    def command(self, *argv: str, lines: Iterable[str] = ()) -> Command:
+        return Command(argv, "\n".join([*lines, ""]).encode(), {"PATH": self.path})
+
+    def run(self, *argv: str, lines: Iterable[str] = (), harmless: str = "") -> Steps[str]:
+        """A command's output. Its failure is a refusal, unless its complaint holds `harmless`."""
+        result = yield self.command(*argv, lines=lines)
+        if result.status and not (harmless and harmless in result.err):
+            raise refusal(argv[0], result)
+        return result.out
+
+    def succeeds(self, *argv: str) -> Steps[bool]:
+        """Asks a question that the exit status answers."""
+        result = yield self.command(*argv)
+        if result.status in (TIMED_OUT, NOT_FOUND):
+            raise refusal(argv[0], result)
+        return result.status == 0
+
+
+def refusal(tool: str, result: Result) -> Refused:
+    said = result.complaint
+    return Refused(said if said.startswith(tool) else f"{tool}: {said}")
+
+
+def version(target: str) -> int:
+    """4 or 6."""
+    return 6 if ":" in target else 4
+
+
+def timeout(seconds: float) -> int:
+    """As kernels take it: whole seconds, and 0 for none."""
+    return 0 if seconds == FOREVER else math.ceil(seconds)
+
+
+def label(chain: str) -> int:
+    """A number below 65,536 that marks an instance's rules where they cannot carry a name."""
+    return int.from_bytes(chain.encode(), "big") % 65521

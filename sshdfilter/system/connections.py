@@ -1,0 +1,141 @@
+"""What /proc tells of a server's connections: who holds each, and whether it has logged in.
+
+OpenSSH shows its progress in its process titles, which hold no client text but the names of
+existing accounts. A connection's first process is `[accepted]`, then `user [priv]`. Until the login
+its child is `[net]`, or from 10.0 `sshd-auth`.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+import struct
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+
+from sshdfilter.core.addresses import unpack
+from sshdfilter.system.netlink.sockets import OPEN_STATES, TcpSocket
+
+_SERVER = re.compile(r"ssh|dropbear")
+_TITLED = re.compile(r"[^ :]+: (?!.*\[listener\])")
+_BEFORE_LOGIN = re.compile(r"sshd-auth: |[^ :]+: (?:\S+ )?\[(?:accepted|net|preauth)\]$")
+# A connection's socket is among the first descriptors of its process.
+_FIRST_DESCRIPTORS = 24
+
+
+def _read(path: str) -> str:
+    try:
+        with open(f"/proc/{path}", "rb", buffering=0) as file:
+            return file.read().decode("latin-1")
+    except OSError:
+        return ""
+
+
+def sockets_on(ports: Sequence[int]) -> list[TcpSocket]:
+    """The open TCP sockets with one of these local ports, for where netlink does not tell."""
+    found = []
+    for line in _read("net/tcp").splitlines()[1:] + _read("net/tcp6").splitlines()[1:]:
+        _, local, remote, state, *rest = line.split()
+        if int(local[-4:], 16) in ports and int(state, 16) in OPEN_STATES:
+            words = struct.iter_unpack(">I", bytes.fromhex(remote[:-5]))
+            address = unpack(b"".join(struct.pack("=I", *word) for word in words))
+            found.append(TcpSocket(int(state, 16), address, int(remote[-4:], 16), int(rest[5])))
+    return found
+
+
+def _all_pids() -> list[int]:
+    try:
+        return [int(name) for name in os.listdir("/proc") if name.isdigit()]
+    except OSError:
+        return []
+
+
+def _parent(pid: int) -> int:
+    fields = _read(f"{pid}/stat").rpartition(")")[2].split()
+    return int(fields[1]) if fields else 0
+
+
+def children(pid: int) -> list[int]:
+    """Oldest first."""
+    listed = _read(f"{pid}/task/{pid}/children")
+    if listed or os.path.exists("/proc/thread-self/children"):
+        return [int(child) for child in listed.split()]
+    return [other for other in _all_pids() if _parent(other) == pid]
+
+
+def _title(pid: int) -> str:
+    return _read(f"{pid}/cmdline").partition("\0")[0].rstrip()
+
+
+def stage_of(pid: int) -> str | None:
+    """For a connection's first process: "pending", "session", or None if it does not show."""
+    title = _title(pid)
+    if _BEFORE_LOGIN.match(title):
+        return "pending"
+    if "[listener]" in title:
+        return None  # just forked
+    if title.endswith(" [priv]"):
+        waiting = any(_BEFORE_LOGIN.match(_title(child)) for child in children(pid))
+        return "pending" if waiting else "session"
+    if _TITLED.match(title):
+        return "session"
+    # Dropbear has no titles, but starts nothing before a login.
+    return "session" if children(pid) else None
+
+
+def sockets_of(pid: int) -> set[int]:
+    """The inodes of the sockets that a server process holds. None for any other program."""
+    found = set()
+    if _SERVER.search(_read(f"{pid}/comm")):
+        with suppress(OSError):
+            for fd in os.listdir(f"/proc/{pid}/fd")[:_FIRST_DESCRIPTORS]:
+                with suppress(OSError):
+                    if (link := os.readlink(f"/proc/{pid}/fd/{fd}")).startswith("socket:["):
+                        found.add(int(link[8:-1]))
+    return found
+
+
+class Holders:
+    """Finds the first process of each connection, as a rule among the children of its listener.
+
+    All of /proc is searched at most once for a socket: to learn of a listener, or for a session
+    that has outlived its own.
+    """
+
+    def __init__(self) -> None:
+        self._listeners: set[int] = set()
+        self._known: dict[int, int] = {}  # by inode; 0 where a search found nothing
+
+    def find(
+        self, wanted: Iterable[int], listening: Collection[int], alive: Collection[int]
+    ) -> Iterator[tuple[int, int]]:
+        """Yields inodes with their pids, the quickly found first. `alive` is all open sockets."""
+        self._known = {inode: pid for inode, pid in self._known.items() if inode in alive}
+        left = set(wanted)
+        for pid in self._likely(left):
+            held = sockets_of(pid)
+            if held.isdisjoint(listening):
+                for inode in held & left:
+                    left.remove(inode)
+                    self._known[inode] = pid
+                    yield inode, pid
+            if not left:
+                return
+        if left - set(self._known):
+            self._search(left, listening, alive)
+            yield from ((inode, pid) for inode in left if (pid := self._known[inode]))
+
+    def _likely(self, inodes: set[int]) -> Iterator[int]:
+        yield from [pid for inode in inodes if (pid := self._known.get(inode))]
+        for listener in self._listeners:
+            yield from reversed(children(listener))
+
+    def _search(self, wanted: set[int], listening: Collection[int], alive: Collection[int]) -> None:
+        held = {pid: inodes for pid in _all_pids() if (inodes := sockets_of(pid))}
+        self._listeners = {pid for pid, inodes in held.items() if not inodes.isdisjoint(listening)}
+        self._known.update(dict.fromkeys(wanted, 0))
+        for pid in held.keys() - self._listeners:
+            parent = _parent(pid)
+            inherited = set() if parent in self._listeners else held.get(parent, set())
+            for inode in held[pid].intersection(alive) - inherited:
+                self._known[inode] = pid
