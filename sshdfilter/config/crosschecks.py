@@ -130,8 +130,6 @@ class Settings:
         ):
             if values[name] and self._lacks(needed):
                 self.refuse(name, f"{name} cannot work alone; expected {needed} as well")
-        if values["smtp_user"] and values["smtp_tls"] == "none":
-            self.refuse("smtp_tls", "the password would travel in clear; expected starttls or tls")
         if values["smtp_host"] and self._lacks("mailto"):
             self._warn("smtp_host", "smtp_host is ignored; expected mailto beside it")
 

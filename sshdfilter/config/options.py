@@ -14,6 +14,7 @@ from typing import Any
 from configobj import ConfigObj
 
 from sshdfilter.config import values
+from sshdfilter.config.arithmetic import worked_out
 from sshdfilter.config.crosschecks import Settings
 from sshdfilter.config.lines import Line, assignment, value_of
 from sshdfilter.config.model import Options
@@ -94,7 +95,8 @@ class _Reader:
         if not check.startswith("pattern"):
             text = text.strip().lower() if check.startswith("option") else text.strip()
         try:
-            value = self._validator.check(check, text)
+            numeric = name == "maxchances" or check.startswith(("duration", "period"))
+            value = self._validator.check(check, worked_out(text) if numeric else text)
             if value != value:  # `nan` passes every range
                 raise self._validate.ValidateError
             return value

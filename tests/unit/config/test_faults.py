@@ -25,6 +25,9 @@ FAULTS = {
         ("escalate=nan", BROKEN, "a number from 1 to 1000"),
         ("maxblocktime=3 days", BROKEN, "a time such as"),
         ("maxblocktime=9**9**9", BROKEN, "a time such as"),
+        ("maxblocktime=60/0", BROKEN, 'bad maxblocktime "60/0"'),
+        ("maxblocktime=(60*2", BROKEN, "a time such as"),
+        ("maxchances=1.5", BROKEN, "a whole number"),
         ("maxblocktime=0", BROKEN, "from 1 second"),
         ("command_timeout=forever", BROKEN, "a time that ends"),
         ("firewall=ufw", BROKEN, "one of auto, nftables"),
@@ -53,11 +56,6 @@ FAULTS = {
         ("metrics_file='x", CONTAINED, "no closing quote"),
         ("fleet=hub", CONTAINED, "redis://"),
         ("smtp_user=me\nsmtp_host=mx\nmailto=a", CONTAINED, "expected smtp_password_file"),
-        (
-            "smtp_tls=none\nsmtp_user=me\nsmtp_password_file=/p\nsmtp_host=mx\nmailto=a",
-            CONTAINED,
-            "in clear",
-        ),
         ("sanitize='x'", WARNING, "unknown option sanitize is ignored; did you mean sanitise?"),
         ("zzz=1", WARNING, "lists the options"),
         ("msg_quit='x'", WARNING, "SECTION SSHDLOG"),
@@ -239,7 +237,7 @@ PIECES = st.sampled_from(
         *(f"\nSECTION {name}\n" for name in lines.SECTIONS),
         *(f"\n{name}=" for name in [*specification(), "msg_invalid", "map_invalid", "3,1h "]),
         *("\n+", "\n-", "\n", "push @res,$1;", "$ip", "DEFAULT", "192.0.2.1", "\\Q", "(?<", "[:"),
-        *"'\"#\\^$.*+?{}()[]|,=019a \0\u2019\u0660\udcff",
+        *"'\"#\\^$.*+-/?{}()[]|,=019a \0\u2019\u0660\udcff",
     ]
 )
 

@@ -23,6 +23,8 @@ def options(text):
     [
         ("maxblocktime=3600*24*3", 259200),
         ("maxblocktime = '1h 30m'  # comment", 5400),
+        ("maxblocktime=(3600 + 1800) * 2 - 3600*0.5/2", 9900),
+        ("maxchances=2*3", 6),
         ("maxblocktime=forever", FOREVER),
         ('maxchances="6"#comment', 6),
         ("escalate=1.5", 1.5),

@@ -1,0 +1,47 @@
+"""The manual names everything that a rulebook can hold, and its examples are sound."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from sshdfilter.config import lint, parse
+from sshdfilter.config.lines import SECTIONS
+from sshdfilter.config.options import specification
+from sshdfilter.config.sshdlog import FIELDS
+from sshdfilter.core.rulebook import KEYWORDS
+from sshdfilter.resources import resource
+from sshdfilter.templates import VARIABLES
+
+PAGE = Path(resource("docs", "man", "sshdfilterrc.5")).read_text()
+ENTRIES = dict(re.findall(r"(?s)\n\.It Ic (\w+) Ns =(.*?)(?=\n\.(?:It|El))", PAGE))
+DOCS = Path(__file__).parents[3] / "docs"
+
+
+def test_every_option_and_no_other_has_an_entry():
+    assert sorted(ENTRIES) == sorted(specification())
+
+
+def test_each_entry_has_the_true_default_and_every_choice():
+    for name, check in specification().items():
+        default = check.partition("default=")[2][:-1].strip("'")
+        stated = re.findall(r"The default is\n\.Ql (.*) \.", ENTRIES[name])
+        assert stated == ([] if default in ("", "None") else [default]), name
+        if check.startswith("option("):
+            assert set(re.findall(r"(\w+),", check)) <= set(ENTRIES[name].split()), name
+
+
+def test_every_section_keyword_and_variable_has_an_entry():
+    wanted = [f".Sh {name}" for name in SECTIONS]
+    wanted += [f".It Cm {name}" for name in (*KEYWORDS, *FIELDS)]
+    wanted += [f".It Va ${name}" for name in VARIABLES]
+    assert [entry for entry in wanted if f"\n{entry}" not in PAGE] == []
+
+
+@pytest.mark.parametrize("page", ["rulebook.md", "from-perl.md", "from-other-tools.md"])
+def test_examples(page):
+    examples = re.findall(r"(?s)```\n(SECTION .*?)```", (DOCS / page).read_text())
+    assert examples
+    for example in examples:
+        config = parse(example)
+        assert [*config.problems, *lint.warnings(config)] == []
