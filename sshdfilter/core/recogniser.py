@@ -1,0 +1,131 @@
+"""From records to events. Only an address that the server itself wrote is ever blamed."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from sshdfilter.core.events import Event
+from sshdfilter.core.ownpatterns import OwnPatterns, Reading
+from sshdfilter.core.patterns import CONNECT, GUESSES, IGNORE, UNKNOWN, Fields, Pattern, PatternSet
+from sshdfilter.core.tracker import Tracker
+
+if TYPE_CHECKING:
+    from sshdfilter.config.model import LogPattern
+
+# sshd cuts a message at 500 characters for syslog, its level included, and at 1021 for stderr. A
+# long name can so push the real address off the end, and leave a forged one in its place.
+MAYBE_CUT = 485
+# No name of an account is long enough to push the address this far.
+_FAR = 200
+# No server writes more, and the time that a pattern takes grows faster than the text.
+_LONGEST = 2048
+
+
+class Recogniser:
+    def __init__(
+        self,
+        packs: Iterable[Pattern],
+        log_patterns: Sequence[LogPattern] = (),
+        *,
+        builtin: bool = True,
+        resolve: bool = False,
+    ) -> None:
+        """Without `builtin`, the packs make no events and only keep `log_patterns` honest."""
+        self.unrecognised = 0
+        self.last_pattern: str | None = None
+        self._find = PatternSet(packs).find
+        self._builtin = builtin
+        self._tracker = Tracker(resolve)
+        self._own = OwnPatterns(log_patterns, self._address_of) if log_patterns else None
+
+    def feed(self, text: str, pid: int | None, now: float, repeat: int = 1) -> Sequence[Event]:
+        """The events that a record gives, having come `repeat` times in a row."""
+        long = len(text) >= MAYBE_CUT
+        if long:
+            text = text[:_LONGEST]
+        known = self._find(text)
+        if known is None or not self._builtin:
+            return self._feed_own(text, pid, now, repeat, known)
+        pattern, found = known
+        self.last_pattern = pattern.name
+        if self._own:
+            # Of all that the packs know, only a connection's start is free of client text.
+            self._own.interrupt(pid)
+            if pattern.role == CONNECT:
+                self._own.remember(text, pid)
+        if pattern.role == IGNORE:
+            return ()
+        fields = pattern.fields(found)
+        if long and fields[0] and found.start("host" if pattern.by_name else "address") > _FAR:
+            fields = (None, None, fields[2], fields[3])
+        if pattern.for_child and pid is not None:
+            pid = int(found["pid"])
+        if repeat == 1:
+            return self._tracker.take(pattern, fields, text, pid, now, 1)
+        return self._repeated(pattern, fields, text, pid, now, repeat)
+
+    def _repeated(
+        self, pattern: Pattern, fields: Fields, text: str, pid: int | None, now: float, repeat: int
+    ) -> Sequence[Event]:
+        take = self._tracker.take
+        if pattern.role in GUESSES:
+            return take(pattern, fields, text, pid, now, repeat)
+        # Other messages come once in a connection, so each repeat is a connection of its own.
+        return [event for _ in range(repeat) for event in take(pattern, fields, text, pid, now, 1)]
+
+    def _feed_own(
+        self,
+        text: str,
+        pid: int | None,
+        now: float,
+        repeat: int,
+        known: tuple[Pattern, re.Match[str]] | None,
+    ) -> Sequence[Event]:
+        reading = self._own.read(text, pid) if self._own and len(text) < MAYBE_CUT else None
+        if reading is None or (known and not _agrees(reading, *known)):
+            self.unrecognised += 1
+            self.last_pattern = None
+            return ()
+        pattern = reading.pattern
+        self.last_pattern = pattern.name
+        if pattern.role == IGNORE:
+            return ()
+        if known and known[0].role == UNKNOWN and pattern.role in GUESSES:
+            # SSHDLOG has one key for naming an unknown user and for that user's passwords.
+            pattern = Pattern(pattern.name, UNKNOWN)
+        return self._repeated(pattern, reading.fields, text, pid, now, repeat)
+
+    def _address_of(self, pid: int) -> str | None:
+        connection = self._tracker.connections.by_pid.get(pid)
+        return connection.address if connection and connection.ending is None else None
+
+    def stage(self, address: str, port: int, now: float) -> str | None:
+        """`session` for a connection that logged in, `pending` for one that surely has not."""
+        return self._tracker.connections.stage(address, port, now)
+
+    def adopt(self, other: Recogniser) -> None:
+        """Carries on from the recogniser of the rulebook before a reload."""
+        self.unrecognised = other.unrecognised
+        self._tracker.connections = other._tracker.connections
+        if self._own and other._own:
+            self._own.addresses = other._own.addresses
+
+    def dump(self) -> dict[str, Any]:
+        """The connections as JSON data. Their times are on the clock that `feed` was given."""
+        return {
+            **self._tracker.connections.dump(),
+            "pids": self._own.addresses if self._own else {},
+        }
+
+    def restore(self, data: dict[str, Any]) -> None:
+        self._tracker.connections.restore(data)
+        if self._own:
+            self._own.addresses.update(data.get("pids", {}))
+
+
+def _agrees(reading: Reading, pattern: Pattern, found: re.Match[str]) -> bool:
+    """Whether a file's pattern has read the server's words, and not the client's within them."""
+    written, read = pattern.fields(found)[0], reading.fields[0]
+    return reading.anchored if written is None or read is None else written == read

@@ -1,0 +1,122 @@
+"""Ties each matched record to its connection, and turns what falls due into events."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from sshdfilter.core.addresses import parse_address
+from sshdfilter.core.connections import GRACE, LIFETIME, Connection, Connections
+from sshdfilter.core.events import ACCEPTED, NOAUTH, Event
+from sshdfilter.core.patterns import CLOSE, ENDINGS, LEAVE, LOGIN, SILENT, Fields, Pattern
+
+# The last label starts with a letter, since resolvers read `0xc0.77` as an address.
+_HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.){0,20}[A-Za-z][\w-]{0,62}", re.ASCII)
+
+
+class Tracker:
+    def __init__(self, resolve: bool) -> None:
+        """With `resolve`, a failure that has only a host name goes out without an address."""
+        self.connections = Connections()
+        self._resolve = resolve
+        self._silent: Connection | None = None
+
+    def take(
+        self, pattern: Pattern, fields: Fields, text: str, pid: int | None, now: float, repeat: int
+    ) -> Sequence[Event]:
+        given, digits, user, invalid = fields
+        port = int(digits) if digits else None
+        known = None if pid is None else self.connections.by_pid.get(pid)
+        if known and given == known.address:
+            address = given
+        else:
+            address = parse_address(given) if given else None
+        if pid is None:
+            known = self._without_pid(pattern, address, port, user)
+        if known and abs(now - known.since) > LIFETIME:
+            known = None
+        if known and known.continued_by(pattern, address, port, user):
+            connection = known
+        elif known and pattern.by_name and _contradicts(known, address, now):
+            return ()
+        else:
+            connection = self.connections.open(pid, now)
+        if address and not (connection.address and (connection.port or not port)):
+            self._pin(connection, address, port, pid)
+
+        fresh = connection.ending is None
+        if fresh:
+            connection.advance(pattern, user, invalid is not None, repeat)
+        role = pattern.role
+        if role == CLOSE and address and port:
+            self.connections.sessions.pop((address, port), None)
+        if connection.address is None:
+            if pid is None and role == SILENT:
+                self._silent = connection
+            if not (self._resolve and pattern.by_name and _HOST_NAME.fullmatch(given or "")):
+                if connection.due > connection.counted:
+                    connection.evidence = connection.evidence or text
+                return ()
+        if role == LOGIN:
+            return self._login(connection, user, text, given)
+        if connection.due > connection.counted:
+            return (_failures(connection, text, given),)
+        if role == LEAVE and fresh and not connection.counted and connection.address:
+            return (Event(NOAUTH, connection.address, None, connection.port, 1, True, text),)
+        return ()
+
+    def _without_pid(
+        self, pattern: Pattern, address: str | None, port: int | None, user: str | None
+    ) -> Connection | None:
+        """Goes by address and port. Only a silent probe's two records go by being adjacent."""
+        silent, self._silent = self._silent, None
+        if address is None:
+            return None
+        peers = self.connections.by_peer
+        known = peers.get((address, port)) or peers.get((address, None))
+        if silent and pattern.role in ENDINGS and user is None:
+            named = known and known.kind and known.port == port and known.ending in (None, LOGIN)
+            return known if named else silent
+        return known
+
+    def _pin(self, connection: Connection, address: str, port: int | None, pid: int | None) -> None:
+        connection.address, connection.port = address, port
+        if port:
+            self.connections.by_peer[address, port] = connection
+        if pid is None:
+            self.connections.by_peer[address, None] = connection
+
+    def _login(
+        self, connection: Connection, user: str | None, text: str, given: str | None
+    ) -> Sequence[Event]:
+        address, port = connection.address, connection.port
+        events = [_failures(connection, text, given)] if connection.due > connection.counted else []
+        # Whoever controls a name chooses what it resolves to, so a name is never forgiven.
+        if address:
+            events.append(Event(ACCEPTED, address, user, port, 1, not connection.counted, text))
+            if port:
+                self.connections.logged_in(address, port)
+        return events
+
+
+def _contradicts(known: Connection, address: str | None, now: float) -> bool:
+    """Whether a field that DNS or a file's own pattern filled denies what sshd has just said."""
+    open_now = known.port is not None and known.ending is None and now - known.since <= GRACE
+    return open_now and address is not None and address != known.address
+
+
+def _failures(connection: Connection, text: str, given: str | None) -> Event:
+    counted, connection.counted = connection.counted, connection.due
+    if connection.evidence:
+        text, connection.evidence = connection.evidence, None
+    assert connection.kind is not None
+    return Event(
+        connection.kind,
+        connection.address or "",
+        connection.user,
+        connection.port,
+        connection.due - counted,
+        not counted,
+        text,
+        None if connection.address else given,
+    )

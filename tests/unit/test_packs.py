@@ -1,0 +1,45 @@
+"""Every pattern of every pack against its own samples and near misses."""
+
+import re
+
+import pytest
+
+from sshdfilter import packs
+from sshdfilter.core.addresses import parse_address
+from sshdfilter.core.patterns import ROLES, PatternSet
+
+SECTIONS = dict(packs.sections())
+PATTERNS = {pattern.name: pattern for pattern in packs.patterns()}
+EVERY = PatternSet(packs.patterns())
+
+
+def lines(name, key):
+    return [line.strip() for line in SECTIONS[name][key].splitlines() if line.strip()]
+
+
+@pytest.mark.parametrize("name", SECTIONS)
+def test_a_pattern_is_complete(name):
+    assert set(SECTIONS[name]) - {"user"} == {"role", "match", "samples", "misses"}
+    assert SECTIONS[name]["role"] in ROLES
+    assert lines(name, "samples") and lines(name, "misses")
+    groups = set(re.compile(PATTERNS[name].source).groupindex)
+    assert groups <= {"address", "host", "port", "user", "invalid", "pid"}
+
+
+@pytest.mark.parametrize("name", SECTIONS)
+def test_samples_reach_their_pattern_and_give_the_real_client(name):
+    for sample in lines(name, "samples"):
+        known = EVERY.find(sample)
+        assert known and known[0].name == name, sample
+        address, port, _, _ = known[0].fields(known[1])
+        if address not in (None, "client.example"):
+            assert parse_address(address) in ("192.0.2.9", "2001:db8::9"), sample
+        assert port in (None, "4000"), sample
+
+
+@pytest.mark.parametrize("name", SECTIONS)
+def test_near_misses_do_not_match_and_blame_no_forged_address(name):
+    for miss in lines(name, "misses"):
+        assert PatternSet([PATTERNS[name]]).find(miss) is None, miss
+        if known := EVERY.find(miss):
+            assert known[0].fields(known[1])[0] != "192.0.2.77", miss
