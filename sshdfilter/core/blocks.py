@@ -55,7 +55,7 @@ class BlockTable(Table[Block]):
         if block is not None:
             self.by_hand -= block.origin in BY_HAND
             if "/" in target:
-                self._shapes -= {_shape(target): 1}  # type: ignore[arg-type]
+                self._shapes -= Counter([_shape(target)])
         return block
 
     def _make_room(self) -> None:

@@ -45,7 +45,7 @@ CAPS = Caps()
 
 class Ledger:
     def __init__(self, config: Config, live: bool, caps: Caps = CAPS) -> None:
-        """Where not `live`, an event from a blocked address is one that sshd would not have seen."""
+        """Where not `live`, an event from a blocked address is one that never reached sshd."""
         self._live = live
         self.caps = caps
         self.blocks = BlockTable(caps.blocks)

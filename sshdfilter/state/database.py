@@ -1,7 +1,7 @@
 """The SQLite file: its schema, and reading and writing the ledger.
 
 `PRAGMA user_version` is the schema's version. A file that is corrupt or of a later version is
-never written to.
+never written to. It keeps the rollback journal: a file in WAL mode cannot be read on a full disk.
 """
 
 from __future__ import annotations
@@ -55,8 +55,7 @@ _ENTRIES: dict[str, Any] = {
 }
 
 # One transaction as plain JSON: `rows` maps table to target to entry (None deletes), `history`
-# lists entries, `meta` maps key to value, `clear` names tables to empty first, and `forget`
-# lists targets whose history goes.
+# lists entries, `meta` maps key to value, and `forget` lists targets whose history goes.
 Batch = Mapping[str, Any]
 
 
@@ -120,7 +119,6 @@ def _prepare(db: sqlite3.Connection, path: str) -> None:
     if version < VERSION:
         if tables:
             raise ValueError("it is another program's database")
-        db.execute("PRAGMA journal_mode = WAL")
         db.executescript(_SCHEMA)
     db.execute("PRAGMA cache_size = -256")
 
@@ -176,8 +174,6 @@ def save(db: sqlite3.Connection, batches: Iterable[Batch]) -> None:
     """Writes all the batches or none. The caller adds `meta={"clock": clock.reading()}`."""
     with db:
         for batch in batches:
-            for name in batch.get("clear", ()):
-                db.execute(f"DELETE FROM {name}")
             for name, entries in batch.get("rows", {}).items():
                 _save_table(db, name, entries)
             meta = [(key, json.dumps(value)) for key, value in batch.get("meta", {}).items()]

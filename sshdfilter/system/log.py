@@ -47,11 +47,12 @@ def _connect_syslog() -> socket.socket | None:
 class Log:
     """Messages wait for the end of the loop's turn, so that the firewall always goes first."""
 
-    def __init__(self, loop: Loop, fd: int | None = None) -> None:
-        """Writes to `fd`, or with None to syslog, and to stderr while there is no syslog."""
+    def __init__(self, loop: Loop, fd: int = 2, *, syslog: bool = False) -> None:
+        """Writes to `fd`; with `syslog`, only while there is no syslog."""
         self.dropped = 0
         self._loop = loop
         self._fd = fd
+        self._wants_syslog = syslog
         self._syslog: socket.socket | None = None
         self._waiting: deque[tuple[int, str, int, float, str]] = deque()
         self._stuck_on: int | None = None
@@ -83,7 +84,7 @@ class Log:
     @property
     def on_stderr(self) -> bool:
         """Whether the last message went to stderr."""
-        return self._fd == 2 or (self._fd is None and self._syslog is None)
+        return self._fd == 2 and self._syslog is None
 
     def flush(self) -> None:
         if self._stuck_on is not None:
@@ -100,7 +101,7 @@ class Log:
         """Returns the descriptor to wait for, if it takes nothing now."""
         line = f"{time.ctime(when)[4:19]} {tag}[{pid}]: {escape(message)}"[:_LONGEST].encode()
         # Twice, since syslog may have been restarted since the last message.
-        for _ in range(2 if self._fd is None else 0):
+        for _ in range(2 if self._wants_syslog else 0):
             link = self._syslog = self._syslog or _connect_syslog()
             if link is None:
                 break
@@ -113,7 +114,7 @@ class Log:
             except OSError:
                 link.close()
                 self._syslog = None
-        fd = 2 if self._fd is None else self._fd
+        fd = self._fd
         try:
             # stderr is shared with whoever started us, so it cannot be made non-blocking.
             if not select.select([], [fd], [], 0)[1]:

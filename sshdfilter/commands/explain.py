@@ -1,0 +1,107 @@
+"""`explain ADDRESS [USER]`."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import pwd
+import time
+from collections import deque
+from contextlib import closing
+from typing import Any
+
+from sshdfilter import config as rulebooks
+from sshdfilter.commands import common
+from sshdfilter.config.model import Config
+from sshdfilter.control import client
+from sshdfilter.control.explanation import explain
+from sshdfilter.core.decisions import attempt, lasting
+from sshdfilter.core.events import FAILED, INVALID, NOAUTH, NOID
+from sshdfilter.core.ledger import Ledger
+from sshdfilter.errors import UsageFault
+from sshdfilter.state import database
+from sshdfilter.state.history import BLOCK, UNBLOCK
+from sshdfilter.system.clock import Clock
+from sshdfilter.text import show_duration
+
+_SHOWN = 20
+_KINDS = {FAILED: "existing user", INVALID: "unknown user", NOID: "no SSH id", NOAUTH: "no user"}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("address", metavar="ADDRESS", type=common.target, help="an address")
+    parser.add_argument("user", metavar="USER", nargs="?", help="a name that it might log in as")
+    parser.epilog = "example:\n  sshdfilter explain 192.0.2.9 root"
+
+
+def _exists(user: str) -> bool:
+    try:
+        return bool(pwd.getpwnam(user))
+    except (KeyError, ValueError):
+        return False
+
+
+def _history(config: Config, address: str, notes: list[str]) -> list[dict[str, Any]]:
+    path = database.path_of(config.options)
+    try:
+        if os.path.exists(path):
+            with closing(database.connect(path)) as db, database.faults(path):
+                return [each._asdict() for each in deque(database.history(db, address), _SHOWN)]
+    except database.StateFault as fault:
+        notes.append(str(fault))
+    return []
+
+
+def _cited(rule: dict[str, Any]) -> str:
+    return f"line {rule['line']}: {rule['rule']}" if rule["line"] else str(rule["rule"])
+
+
+def _happening(entry: dict[str, Any]) -> str:
+    if entry["kind"] == BLOCK:
+        what = f"blocked {lasting(entry['seconds'])} ({entry['rule']})"
+    elif entry["kind"] == UNBLOCK:
+        what = f"unblocked: {entry['rule']}"
+    else:
+        times = f", {entry['attempts']} times" if entry["attempts"] > 1 else ""
+        what = attempt(entry["kind"], entry["user"]) + times
+    return f"{time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(entry['time']))}  {what}"
+
+
+def _facts(answer: dict[str, Any]) -> list[tuple[str, str]]:
+    address, network, line = answer["address"], answer["counted_as"], answer["ippolicy"]
+    facts = [("address", address + ("" if network == address else f", counted as {network}"))]
+    if line:
+        facts.append(("exempt" if line["exempt"] else "banned", _cited(line)))
+    else:
+        if answer["trusted"]:
+            facts.append(("trusted", "it has logged in, and connected often enough"))
+        for kind, rule in answer["rules"].items():
+            here = " (as on this host)" if answer["user_exists"] == (kind == FAILED) else ""
+            facts += [(_KINDS[kind], _cited(rule)), ("", rule["terms"] + here)]
+    for block in answer["blocks"]:
+        left = block["seconds_left"]
+        ending = "for good" if left is None else f"for another {show_duration(left)}"
+        facts.append(("blocked", f"{block['address']} {ending}: {block['reason']}"))
+        facts.append(("", f"by {block['rule']}"))
+    facts.append(("count", f"{answer['count']}, with {answer['offences']} blocks remembered"))
+    facts += [("" if n else "history", _happening(e)) for n, e in enumerate(answer["history"])]
+    return facts + [("note", note) for note in answer["notes"]]
+
+
+def run(arguments: argparse.Namespace) -> int:
+    address, user = arguments.address, arguments.user
+    if "/" in address:
+        raise UsageFault(f"{address} is a network; name one address in it")
+    config = common.options_of(arguments)
+    if os.geteuid():
+        ledger = Ledger(config := rulebooks.load(arguments.config), live=False)
+        answer = {**explain(ledger, Clock(), address, user), "broken": config.broken, "history": []}
+        notes = ["by the rulebook alone: blocks, counts and history are for root to see"]
+    else:
+        answer, notes = client.ask(config, "explain", address=address, user=user), []
+        answer["history"] = _history(config, address, notes)
+    if answer.pop("broken"):
+        notes.append("the rulebook has errors, so no one is blocked; see sshdfilter check")
+    answer.update(notes=notes, user=user, user_exists=None if user is None else _exists(user))
+    common.show(arguments, answer, common.columns(_facts(answer)))
+    return 0

@@ -1,0 +1,1 @@
+"""How commands reach the daemon, or with none running the stored state."""

@@ -1,0 +1,237 @@
+"""Keeps the firewall and the disk in step with the ledger: the firewall first, the disk after.
+
+The daemon has one for its whole life. With no daemon, a command has one for a moment.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from sshdfilter.config.model import Config
+from sshdfilter.core.decisions import lasting
+from sshdfilter.core.ledger import Ledger
+from sshdfilter.core.tables import Block
+from sshdfilter.errors import Fault
+from sshdfilter.firewalls.enforcer import Enforcer
+from sshdfilter.state import database
+from sshdfilter.state.history import BLOCK, UNBLOCK, Entry
+from sshdfilter.state.store import Store
+from sshdfilter.system.clock import Clock
+from sshdfilter.system.log import Logger
+from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.text import FOREVER, finite
+
+if TYPE_CHECKING:
+    Done = Callable[[str | None], object]
+
+# The loop's timers stand still during a suspend, as do the kernel's time-outs.
+_LONGEST_NAP = 30
+_SLICE = 500
+
+
+class Keeper:
+    def __init__(self, loop: Loop, log: Logger, config: Config) -> None:
+        self.config = config
+        self.clock = Clock()
+        self.ledger = Ledger(config, live=True)
+        self.store = Store(loop, log, database.path_of(config.options), self.ledger, self.clock)
+        self.enforcer: Enforcer | None = None
+        self.no_firewall: str | None = None  # why there is no enforcer
+        self.ports: list[int] = []
+        self.blocks_made = 0
+        # Called between the firewall and the disk, with the targets just blocked.
+        self.on_enforced: Callable[[list[str]], object] = lambda _: None
+        # Called with each new block, of any origin, once the firewall has had its turn.
+        self.on_placed: Callable[[str, Block], object] = lambda *_: None
+        # Called when an administrator lifts a block.
+        self.on_pardon: Callable[[str], object] = lambda _: None
+        self._loop = loop
+        self._log = log
+        self._own: list[str] = []
+        self._fresh: list[str] = []
+        self._settling = False
+        self._timer: Timer | None = None
+        self._wake_for = FOREVER
+        self._unchecked: Iterator[str] | None = None
+
+    def open(self, lock: int | None, writing: bool = True) -> None:
+        self.store.open(lock, writing)
+        self.ledger.policy.set_answers(self.store.meta.get("names", {}))
+
+    def configure(self, config: Config) -> None:
+        self.config = config
+        self.ledger.configure(config)
+        self.ledger.policy.set_answers(self.store.meta.get("names", {}))
+        self.set_own(self._own)
+
+    def set_own(self, addresses: list[str]) -> None:
+        self._own = addresses
+        self.ledger.policy.set_own(addresses)
+
+    def make_enforcer(self) -> None:
+        try:
+            self.enforcer = Enforcer(self._loop, self._log, self.config.options, self._in_force)
+        except Fault as fault:
+            self.enforcer, self.no_firewall = None, str(fault)
+        else:
+            self.enforcer.on_gave_way = self._gave_way
+            self.no_firewall = None
+
+    def replace_enforcer(self, done: Callable[[], object]) -> None:
+        """The old one takes its rules out first. Blocks made meanwhile come with the restore."""
+        old, self.enforcer = self.enforcer, None
+        self.no_firewall = "the firewall is being changed"
+
+        def go_on(_: str | None = None) -> None:
+            if old:
+                old.close()
+            if self.enforcer is None:
+                self.make_enforcer()
+                done()
+
+        if old:
+            old.stop(go_on)
+        else:
+            go_on()
+
+    def _in_force(self) -> Iterator[tuple[str, float]]:
+        # A broken rulebook may have lost the exemption that would lift one of them.
+        if self.config.broken:
+            return iter(())
+        now = self.clock.now()
+        rows = self.ledger.blocks.rows.items()
+        return ((target, block.until - now) for target, block in rows if block.until > now)
+
+    def _gave_way(self, target: str) -> None:
+        self.ledger.lift(target, self.clock.now())
+        self._note_unblock(target, "its firewall rule number was needed")
+
+    def restore(self, ports: list[int], done: Done, *, keep: bool = False) -> None:
+        """Sets the firewall up with our blocks. With `keep`, a whole chain stays as it is."""
+        self.ports = ports
+        self.store.set_meta("ports", ports)
+        self.store.set_meta("enforced", True)
+        if self.enforcer:
+            (self.enforcer.attach if keep else self.enforcer.restore)(ports, done)
+        else:
+            done(self.no_firewall)
+        self.settle()
+
+    def withdraw(self, timeout: float) -> str | None:
+        """Takes our rules out of the firewall, and says why if it could not."""
+        outcome: list[str | None] = []
+        enforcer, self.enforcer = self.enforcer, None
+        if enforcer is None:
+            return self.no_firewall
+        enforcer.stop(outcome.append)
+        self._loop.run(lambda: outcome, timeout)
+        enforcer.close()
+        fault = outcome[0] if outcome else "the firewall did not answer"
+        self.store.set_meta("enforced", fault is not None)
+        return fault
+
+    def place(
+        self, target: str, block: Block, done: Done | None = None, *, quiet: bool = False
+    ) -> None:
+        """Enforces a block that the ledger has just taken. `done` gets the first outcome.
+
+        A `quiet` block is one of a long list, which would swamp the log and the history.
+        """
+        self.blocks_made += 1
+        if not quiet:
+            seconds = finite(block.seconds)
+            self.store.note(Entry(time.time(), BLOCK, target, None, 1, seconds, block.rule))
+        first = [done] if done else []
+
+        def announce(fault: str | None) -> None:
+            if fault:
+                self._log.error(f"could not block {target}: {fault}")
+            elif not quiet:
+                how_long = lasting(block.seconds)
+                self._log.info(f"blocked {target} {how_long}: {block.reason} (rule: {block.rule})")
+            if first:
+                first.pop()(fault)
+
+        # By the next turn the connections are cut and the block is with the writer.
+        self.enforce(target, block, lambda fault: self._loop.soon(lambda: announce(fault)))
+        self._loop.soon(lambda: self.on_placed(target, block))
+
+    def enforce(self, target: str, block: Block, done: Done | None = None) -> None:
+        """Puts a block in the firewall, or moves its end."""
+        self._fresh.append(target)
+        self.settle()
+        if self.enforcer:
+            self.enforcer.block(target, max(block.until - self.clock.now(), 0.001), done)
+        elif done:
+            done(self.no_firewall)
+
+    def release(self, target: str, why: str, done: Done | None = None) -> None:
+        """Takes a block that the ledger has just dropped out of the firewall."""
+        first = [done] if done else []
+
+        def announce(fault: str | None) -> None:
+            if fault:
+                self._log.error(f"could not unblock {target}: {fault}")
+            else:
+                self._note_unblock(target, why)
+            if first:
+                first.pop()(fault)
+
+        self.settle()
+        if self.enforcer:
+            self.enforcer.unblock(target, announce)
+        else:
+            announce(None)
+
+    def _note_unblock(self, target: str, why: str) -> None:
+        self._log.info(f"unblocked {target}: {why}")
+        self.store.note(Entry(time.time(), UNBLOCK, target, rule=why))
+        self.settle()
+
+    def settle(self) -> None:
+        """Call after any change to the ledger."""
+        if not self._settling:
+            self._settling = True
+            self._loop.soon(self._settle)
+
+    def _settle(self) -> None:
+        self._settling = False
+        fresh, self._fresh = self._fresh, []
+        if self.enforcer:
+            self.enforcer.flush()
+        if fresh:
+            self._loop.call(self.on_enforced, fresh)
+        self.store.flush()
+        due = self.ledger.next_expiry()
+        if self.ports and due < self._wake_for:
+            if self._timer:
+                self._timer.cancel()
+            self._wake_for = due
+            nap = min(max(due - self.clock.now(), 0), _LONGEST_NAP)
+            self._timer = self._loop.later(nap, self._expire)
+
+    def _expire(self) -> None:
+        self._wake_for = FOREVER
+        self.settle()
+        for target in self.ledger.expire(self.clock.now()):
+            self.release(target, "its time is up")
+
+    def lift_exempt(self) -> None:
+        """After exemptions have changed. In slices, since there may be very many blocks."""
+        if self._unchecked is None:
+            self._loop.soon(self._lift_some)
+        self._unchecked = iter([] if self.config.broken else list(self.ledger.blocks.rows))
+
+    def _lift_some(self) -> None:
+        targets = list(islice(self._unchecked or (), _SLICE))
+        if targets:
+            self._loop.soon(self._lift_some)
+        else:
+            self._unchecked = None
+        now = self.clock.now()
+        for target in targets:
+            if line := self.ledger.lift_if_exempt(target, now):
+                self.release(target, f"exempt by {line.text}")

@@ -1,0 +1,97 @@
+"""Host names, looked up in a child so that DNS never holds the loop up."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterable
+
+from sshdfilter.core.events import ACCEPTED, Event
+from sshdfilter.daemon.keeper import Keeper
+from sshdfilter.system.jobs import Job, Result, python
+from sshdfilter.system.log import Logger
+from sshdfilter.system.loop import Loop, Timer
+
+_PATIENCE = 20
+_RETRY = 30
+_MOST_WAITING = 1000
+
+
+def _look_up(
+    loop: Loop, names: Iterable[str], done: Callable[[dict[str, list[str]]], object]
+) -> Job:
+    def finished(result: Result) -> None:
+        done({} if result.status else json.loads(result.out))
+
+    asked = "\n".join(names).encode()
+    command = python("sshdfilter.system.lookup", str(_PATIENCE), stdin=asked)
+    return Job(loop, command, _PATIENCE + 10, finished)
+
+
+class PolicyNames:
+    """Refreshes the names in IPPOLICY. Each keeps its last good answer, also across a restart."""
+
+    def __init__(self, loop: Loop, log: Logger, keeper: Keeper) -> None:
+        self.unanswered: list[str] = []
+        self._loop = loop
+        self._log = log
+        self._keeper = keeper
+        self._pending: Job | Timer | None = None
+
+    def refresh(self) -> None:
+        self.close()
+        if names := self._keeper.ledger.policy.names:
+            self._pending = _look_up(self._loop, names, self._answered)
+        else:
+            self.unanswered = []
+
+    def _answered(self, found: dict[str, list[str]]) -> None:
+        keeper = self._keeper
+        names, old = keeper.ledger.policy.names, keeper.store.meta.get("names", {})
+        unanswered = [name for name in names if not found.get(name)]
+        for name in set(unanswered).difference(self.unanswered):
+            kept = "its last answer stays" if old.get(name) else "it stands for no address yet"
+            self._log.warning(f"could not look up {name}; {kept}")
+        self.unanswered = unanswered
+        interval = keeper.config.options["names_refresh"]
+        wait = min(interval, _RETRY) if unanswered else interval
+        self._pending = self._loop.later(wait, self.refresh)
+        answers = {name: found.get(name) or old.get(name, []) for name in names}
+        if answers != old:
+            keeper.store.set_meta("names", answers)
+            keeper.ledger.policy.set_answers(answers)
+            keeper.lift_exempt()
+            keeper.settle()
+
+    def close(self) -> None:
+        if self._pending:
+            self._pending.cancel()
+
+
+class EventNames:
+    """`resolve_hostnames`: finds the address for an event that has only a host name."""
+
+    def __init__(self, loop: Loop, deliver: Callable[[Event], object]) -> None:
+        self._loop = loop
+        self._deliver = deliver
+        self._waiting: list[Event] = []
+        self._busy = False
+
+    def resolve(self, event: Event) -> None:
+        # Whoever owns a name chooses its address, so a name is never grounds to forgive.
+        if event.kind != ACCEPTED and len(self._waiting) < _MOST_WAITING:
+            self._waiting.append(event)
+            self._ask()
+
+    def _ask(self) -> None:
+        if self._waiting and not self._busy:
+            events, self._waiting, self._busy = self._waiting, [], True
+            names = {event.hostname or "" for event in events}
+            _look_up(self._loop, names, lambda found: self._answered(events, found))
+
+    def _answered(self, events: list[Event], found: dict[str, list[str]]) -> None:
+        self._busy = False
+        self._ask()
+        for event in events:
+            addresses = found.get(event.hostname or "", [])
+            if len(addresses) == 1:
+                self._deliver(event._replace(address=addresses[0]))

@@ -1,0 +1,98 @@
+"""From the command line to a running daemon."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import NoReturn
+
+from sshdfilter import config as rulebooks
+from sshdfilter.config.model import Config
+from sshdfilter.daemon.instance import Instance
+from sshdfilter.daemon.service import Daemon
+from sshdfilter.errors import Fault, UsageFault
+from sshdfilter.sources import sshd_options
+from sshdfilter.sources.group import JOURNAL, STANDARD_INPUT, WRAPPER
+from sshdfilter.sources.sshd_listener import inherited_sockets
+from sshdfilter.system.jobs import which
+
+
+def _overridden(config: Config, words: dict[str, list[str]]) -> Config:
+    options = dict(config.options)
+    for value in words.get("logpid", ()):
+        digits = value.removeprefix("-").isdecimal()
+        if not digits and "/" not in value:
+            raise UsageFault(f"logpid={value}: expected a pid or the path of a pid file")
+        options["logpid"] = max(0, int(value)) if digits else os.path.abspath(value)
+    if named := words.get("logsource"):
+        special = (WRAPPER, STANDARD_INPUT, JOURNAL)
+        named = [name if name in special else os.path.abspath(name) for name in named]
+        others = [name for name in options["logsource"] if name != WRAPPER]
+        options["logsource"] = list(dict.fromkeys(named + others))
+    return config._replace(options=options)
+
+
+def _sshd(config: Config) -> str:
+    path: str = config.options["sshdpath"]
+    found = which(path)
+    if found is None:
+        raise Fault(f"there is no sshd at {path}; install openssh-server, or set sshdpath")
+    return found
+
+
+def _become(argv: list[str]) -> NoReturn:
+    from sshdfilter.system.processes import reset_signals
+
+    sys.stdout.flush()
+    reset_signals()
+    try:
+        os.execv(argv[0], argv)
+    except OSError as error:
+        raise Fault(f"cannot run {argv[0]}: {error.strerror}") from error
+
+
+def _test(config: Config, arguments: list[str]) -> int:
+    """`-t` checks both configurations."""
+    from sshdfilter.commands.check import report
+
+    ours = report(config)
+    if WRAPPER not in config.options["logsource"]:
+        return ours
+    sys.stdout.flush()
+    sshd = _sshd(config)
+    return os.spawnv(os.P_WAIT, sshd, [sshd, *arguments]) or ours
+
+
+def _fill_standard_descriptors() -> None:
+    """An init script may close them, and a socket of ours would then be taken for one."""
+    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(fd)
+
+
+def start(arguments: list[str]) -> int:
+    sockets = inherited_sockets()
+    _fill_standard_descriptors()
+    words, rest = sshd_options.take_words(arguments)
+    path = words["config"][-1] if "config" in words else None
+
+    def read() -> Config:
+        return _overridden(rulebooks.load(os.path.abspath(path or rulebooks.default_path())), words)
+
+    config = read()
+    invocation = sshd_options.parse(rest, sshd_options.is_dropbear(config.options))
+    if invocation.alone:
+        _become([_sshd(config), *rest])
+    if invocation.test:
+        return _test(config, rest)
+    if os.geteuid():
+        raise Fault("only root can run sshd and change the firewall; run this with sudo")
+    sshd = _sshd(config) if WRAPPER in config.options["logsource"] else None
+    instance = Instance(config.options["chain"])
+    if not invocation.foreground and STANDARD_INPUT not in config.options["logsource"]:
+        instance.detach(keep_stderr=invocation.stderr)
+    try:
+        instance.write_pid()
+        return Daemon(instance, config, read, invocation, sshd, sockets).run()
+    finally:
+        instance.close()

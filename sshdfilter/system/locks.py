@@ -1,0 +1,24 @@
+"""An instance's files in /var/run, and the locks on them. A lock ends with its holder."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+
+
+def run_path(kind: str, chain: str) -> str:
+    """The kinds: `pid` and `sshd` hold the daemon's pid and its listener's, `sock` takes commands,
+    `instance` is locked by the daemon, and `lock` by whoever may write the state.
+    """
+    return f"/var/run/sshdfilter.{kind}.{chain}"
+
+
+def try_lock(path: str) -> int | None:
+    """A descriptor that holds the lock until closed, or None if it is taken. Raises OSError."""
+    fd = os.open(path, os.O_CREAT | os.O_RDWR | os.O_NOFOLLOW, 0o600)
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(fd)
+        return None
+    return fd
