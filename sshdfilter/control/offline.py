@@ -14,6 +14,8 @@ from sshdfilter.system.interfaces import OwnAddresses
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop
 
+_MOST_PARDONS = 1000
+
 
 class Offline:
     def __init__(self, config: Config, lock: int) -> None:
@@ -29,10 +31,17 @@ class Offline:
         if self._keeper is None:
             self._keeper = Keeper(self._loop, self._log, rulebooks.load(self._config.path))
             self._keeper.open(self._lock)
+            self._keeper.on_pardon = self._keep_pardon
             own = OwnAddresses(self._loop, lambda _: None)
             self._keeper.set_own(own.addresses)
             own.close()
         return self._keeper
+
+    def _keep_pardon(self, target: str) -> None:
+        """For the next start to tell the fleet."""
+        store = self._open().store
+        if self._config.options["fleet"]:
+            store.set_meta("pardons", [*store.meta.get("pardons", ()), target][-_MOST_PARDONS:])
 
     def perform(self, op: str, arguments: Answer) -> Answer:
         if op == "status":

@@ -67,6 +67,7 @@ class Health:
             else None,
             mail and f"mail: {mail}",
             *(f"could not look up {name}" for name in protection.names.unanswered[:10]),
+            protection.fleet.warning if protection.fleet else None,
             self._metrics_fault,
             self._last_bug and f"the last internal error: {self._last_bug}",
         ]
@@ -103,6 +104,7 @@ class Health:
             "evicted": sum(table.evicted for table in ledger.tables.values()),
             "log_dropped": self._log.dropped,
             "errors": self._bugs,
+            "fleet": protection.fleet and protection.fleet.status(),
         }
 
     def write_metrics(self) -> None:

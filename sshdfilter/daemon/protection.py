@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sshdfilter.config import patterns
 from sshdfilter.config.model import Config
@@ -16,6 +16,9 @@ from sshdfilter.system.interfaces import OwnAddresses
 from sshdfilter.system.locks import run_path, try_lock
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop
+
+if TYPE_CHECKING:
+    from sshdfilter.fleet.link import FleetLink
 
 _NEED_RESTART = ("chain", "statedir", "logsource", "logpid", "sshdpath", "sshdname")
 _FIREWALL_OPTIONS = (
@@ -38,6 +41,7 @@ class Protection:
         self.keeper.make_enforcer()
         self.names = PolicyNames(loop, log, self.keeper)
         self.watch = Watch(loop, log, self.keeper)
+        self.fleet: FleetLink | None = None
         self.notices: list[str] = []  # about the last reading of the rulebook
         self._loop = loop
         self._log = log
@@ -51,6 +55,21 @@ class Protection:
         self.sources = Sources(loop, log, config.options, self.watch.take)
         self.names.refresh()
         self._sweep_later()
+        loop.call(self._join_fleet)
+
+    def _join_fleet(self) -> None:
+        keeper = self.keeper
+        if self.fleet:
+            self.fleet.close()
+        self.fleet, keeper.on_placed, keeper.on_pardon = None, lambda *_: None, lambda _: None
+        if keeper.config.options["fleet"]:
+            from sshdfilter.fleet.link import FleetLink
+
+            self.fleet = FleetLink(self._loop, self._log, keeper)
+            keeper.on_placed, keeper.on_pardon = self.fleet.placed, self.fleet.pardoned
+            for target in keeper.store.meta.get("pardons", ()):
+                self.fleet.pardoned(target)
+            keeper.store.set_meta("pardons", [])
 
     def _take_lock(self) -> None:
         """The last run's writer, or a command, may not have finished with the state."""
@@ -106,8 +125,10 @@ class Protection:
         self.watch.reconfigure()
         self.names.refresh()
         self.keeper.lift_exempt()
-        changed = any(options[name] != old.options[name] for name in _FIREWALL_OPTIONS)
-        if changed or self.keeper.enforcer is None:
+        changed = {name for name in options if options[name] != old.options[name]}
+        if any(name.startswith("fleet") for name in changed):
+            self._loop.call(self._join_fleet)
+        if changed.intersection(_FIREWALL_OPTIONS) or self.keeper.enforcer is None:
             self.keeper.replace_enforcer(self._cover_again)
         elif old.broken:
             self._cover_again()
@@ -125,6 +146,8 @@ class Protection:
         self.sources.close()
         self.names.close()
         self._own.close()
+        if self.fleet:
+            self.fleet.close()
         if self.keeper.ports and self.keeper.enforcer:
             patience = self.keeper.config.options["command_timeout"] + 30
             if fault := self.keeper.withdraw(patience):
