@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from sshdfilter.errors import Fault
-from sshdfilter.selftest.processes import PATIENCE, Process
+from sshdfilter.selftest.processes import PATIENCE, Process, TimedOut
 
 PATH = os.environ.get("PATH", os.defpath) + ":/usr/local/sbin:/usr/sbin:/sbin"
 
@@ -55,14 +55,17 @@ def _run(
     env: Mapping[str, str] | None = None,
     timeout: float = _LONGEST,
 ) -> subprocess.CompletedProcess[str]:
-    return subprocess.run(
-        words,
-        input=input,
-        env=environment(env),
-        timeout=timeout,
-        capture_output=True,
-        errors="backslashreplace",
-    )
+    try:
+        return subprocess.run(
+            words,
+            input=input,
+            env=environment(env),
+            timeout=timeout,
+            capture_output=True,
+            errors="backslashreplace",
+        )
+    except subprocess.TimeoutExpired:
+        raise TimedOut(f"{' '.join(words)} did not end in {timeout:g} s") from None
 
 
 def _checked(

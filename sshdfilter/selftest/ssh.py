@@ -69,7 +69,8 @@ class Ssh:
         self._at_prompt = self._at_prompt or self._hears(_PROMPT)
         return self._at_prompt
 
-    def _offer(self, password: str) -> bool:
+    def offer(self, password: str) -> bool:
+        """Sends a password, if ssh asks for one, and does not wait for the verdict."""
         if not self.prompted():
             return False
         self._at_prompt = False
@@ -79,13 +80,13 @@ class Ssh:
     def guess(self, times: int = 1) -> int:
         """Sends wrong passwords, and returns how many of them the server said were wrong."""
         for verdicts in range(times):
-            if not (self._offer(f"guess {verdicts}") and self._hears(_REFUSED)):
+            if not (self.offer(f"guess {verdicts}") and self._hears(_REFUSED)):
                 return verdicts
         return times
 
     def login(self, password: str | None = PASSWORD) -> bool:
         """With None, ssh must get in by a key."""
-        offered = password is None or self._offer(password)
+        offered = password is None or self.offer(password)
         return offered and self._hears(_GREETING, _REFUSED, _PROMPT)
 
     def answers(self, timeout: float = PATIENCE) -> bool:

@@ -125,7 +125,8 @@ class Server(Machine):
 
     def guess_in_parallel(self, source, user="alice", connections=16, times=3, *, port=None):
         """The worst case: every connection is at its prompt before the first one guesses."""
-        clients = [self.ssh(source, user, port=port) for _ in range(connections)]
+        prompts = [f"NumberOfPasswordPrompts={times + 1}"]  # so that none hangs up by itself
+        clients = [self.ssh(source, user, prompts, port=port) for _ in range(connections)]
         for client in clients:
             client.prompted()
         with ThreadPoolExecutor(connections) as pool:
