@@ -7,6 +7,7 @@ part of some program's message, and a client may have written it.
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from functools import cache
 from typing import Optional
 
@@ -130,6 +131,11 @@ class LineParser:
             return int(digits)
         self.capped += 1
         return MOST_REPEATS
+
+
+def first_stamp(lines: Iterable[str]) -> str | None:
+    """Of any program's line."""
+    return next(filter(None, (_fields(line.strip()).get("stamp") for line in lines)), None)
 
 
 @cache

@@ -1,0 +1,138 @@
+"""`sshdfilter replay`: what the rulebook would have done to an old log."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Iterator, Sequence
+
+from sshdfilter import config as rulebooks
+from sshdfilter.commands.progress import progress
+from sshdfilter.config import patterns
+from sshdfilter.config.model import Config
+from sshdfilter.errors import Fault, UsageFault
+from sshdfilter.replay import plain
+from sshdfilter.replay.engine import Observer, Replay
+from sshdfilter.replay.files import STDIN, LogFile
+from sshdfilter.replay.observers import Explanations, History, JsonLines
+from sshdfilter.replay.order import Log, in_order
+from sshdfilter.replay.plain import counted
+from sshdfilter.replay.totals import Totals
+from sshdfilter.sources.formats import MOST_REPEATS
+from sshdfilter.sources.lines import LONGEST_LINE
+from sshdfilter.text import escape
+
+# Input this short has been pasted or echoed, to see how it is read.
+_FEW_LINES = 20
+
+_EXAMPLES = """examples:
+  sshdfilter replay /var/log/auth.log*           rotated and compressed logs, in time order
+  sshdfilter replay --config new.rc auth.log     try a rulebook before installing it
+  journalctl -u ssh | sshdfilter replay -        the journal
+  sshdfilter replay -                            paste a line, and see how it is read
+  sshdfilter replay --html ssh.html auth.log     also write a page with plots"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files", metavar="FILE", nargs="+", help="a log, plain or compressed; - is standard input"
+    )
+    parser.add_argument("--html", metavar="FILE", help="also write a page with plots")
+    parser.epilog = _EXAMPLES
+
+
+def _warn(text: str) -> None:
+    print(f"sshdfilter: warning: {escape(text)}", file=sys.stderr)
+
+
+def _rulebook(path: str | None) -> Config:
+    config = rulebooks.load(path)
+    if config.broken:
+        raise Fault("\n".join(str(problem) for problem in config.problems if problem.error))
+    for problem in config.problems:
+        print(f"sshdfilter: {problem}", file=sys.stderr)
+    if any(line.names for line in config.addresses):
+        _warn("replay looks up no names, so IPPOLICY's host names match no address here")
+    patterns.on_stall = _warn
+    return config
+
+
+def _files(paths: Sequence[str]) -> list[LogFile]:
+    files: dict[tuple[int, int], LogFile] = {}
+    for file in map(LogFile, paths):
+        if files.setdefault(file.identity, file) is not file:
+            _warn(f"{file.name} is given twice, and is read once")
+    return list(files.values())
+
+
+def _check_page(path: str) -> None:
+    """Before the work. In `--html auth.log*` the shell makes a log the page's name."""
+    if not os.path.isdir(os.path.dirname(path) or "."):
+        raise Fault(f"cannot write {path}: no such directory; give --html another file")
+    if os.path.isfile(path) and os.path.getsize(path) and not path.endswith((".html", ".htm")):
+        raise UsageFault(f"--html would overwrite {path}; expected a new file, or one named .html")
+
+
+def _explained(logs: Sequence[Log], config: Config, as_json: bool) -> bool:
+    if [log.file.path for log in logs] != [STDIN]:
+        return False
+    if config.options["debug"] or os.isatty(0):
+        return True
+    return not as_json and logs[0].at_most(_FEW_LINES)
+
+
+def _cautions(replay: Replay, files: Sequence[LogFile], sshdname: str) -> Iterator[str]:
+    for file in files:
+        if file.skipped:
+            lines = counted(file.skipped, "line")
+            yield f"{file.name}: skipped {lines} of over {LONGEST_LINE:,} characters"
+    if capped := sum(parser.capped for parser in replay.parsers):
+        yield f"{counted(capped, 'repeat count')} above {MOST_REPEATS:,} counted as that many"
+    if replay.lines and replay.records == replay.recogniser.unrecognised:
+        yield f"no line was recognised; expected a log with messages of {sshdname}"
+    elif replay.first is None and replay.lines > _FEW_LINES:
+        yield "the log has no time stamps, so no block ends and no count is forgotten"
+
+
+def run(arguments: argparse.Namespace) -> int:
+    config, files = _rulebook(arguments.config), _files(arguments.files)
+    totals, history = Totals(), History()
+    observers: list[Observer] = [totals]
+    if arguments.html:
+        _check_page(arguments.html)
+        observers.append(history)
+    if arguments.json:
+        observers.append(JsonLines(name_files=len(files) > 1))
+    sizes = [file.size for file in files]
+    pasted = files[0].path == STDIN and os.isatty(0)
+    with progress(None if None in sizes else sum(filter(None, sizes)), "replay") as advance:
+        logs = in_order(files, (lambda amount: None) if pasted else advance)
+        explanations = None
+        if _explained(logs, config, arguments.json):
+            explanations = Explanations(sys.stderr if arguments.json else sys.stdout)
+            observers.append(explanations)
+        if pasted:
+            print("Paste log lines, and end with Ctrl-D.", file=sys.stderr)
+        replay = Replay(config, observers, explanations)
+        replay.run(logs)
+
+    if arguments.json:
+        facts = totals.facts(replay, sum(file.skipped for file in files))
+        print(json.dumps(facts, separators=(",", ":")))
+    else:
+        lines = [*([""] if explanations else []), *plain.summary(replay, totals, config.path)]
+        print("\n".join(map(escape, lines)))
+    sys.stdout.flush()
+    for caution in _cautions(replay, files, config.options["sshdname"]):
+        _warn(caution)
+    if arguments.html:
+        from sshdfilter.report.page import write_page
+
+        more = f" and {counted(len(files) - 1, 'other log')}" if files[1:] else ""
+        title = f"Replay of {os.path.basename(files[0].name)}{more}"
+        write_page(history.summary, arguments.html, title)
+    if damage := [file.damage for file in files if file.damage]:
+        raise Fault("\n".join(f"{each}; the lines before that are counted" for each in damage))
+    return 0

@@ -1,0 +1,76 @@
+"""What a replay tells as it goes: JSON Lines, explanations, and the history behind a page."""
+
+from __future__ import annotations
+
+import sys
+from json import dumps
+from typing import TextIO
+
+from sshdfilter.core.decisions import BLOCKED, STOPPED, Decision, describe
+from sshdfilter.core.events import Event
+from sshdfilter.replay.engine import Observer, Replay
+from sshdfilter.report.summary import Summary
+from sshdfilter.state.history import BLOCK, Entry
+from sshdfilter.text import escape, finite
+
+
+class JsonLines(Observer):
+    def __init__(self, name_files: bool) -> None:
+        self._name_files = name_files
+        self._pending: list[str] = []
+
+    def judged(self, event: Event, decision: Decision, count: int, line: int, run: Replay) -> None:
+        # Put together here, since encoding a dict takes longer than recognising the event.
+        end = f'"time":{"null" if run.first is None else int(run.when)}'
+        if self._name_files:
+            end += f',"file":{dumps(run.file)}'
+        self._pending.append(
+            f'{{"type":"event","line":{line},"kind":"{event.kind}","address":"{event.address}",'
+            f'"user":{dumps(event.user)},"count":{count},'
+            f'"stopped":{"true" if decision.outcome == STOPPED else "false"},'
+            f'"tally":{decision.tally},{end}}}\n'
+        )
+        if decision.outcome == BLOCKED and (block := decision.block):
+            self._pending.append(
+                f'{{"type":"block","line":{line},"address":"{decision.target}",'
+                f'"seconds":{dumps(finite(block.seconds))},"rule":{dumps(block.rule)},{end}}}\n'
+            )
+
+    def pause(self) -> None:
+        sys.stdout.write("".join(self._pending))
+        sys.stdout.flush()
+        self._pending.clear()
+
+
+class Explanations(Observer):
+    """The same as the daemon logs under `debug`."""
+
+    def __init__(self, out: TextIO) -> None:
+        self._out = out
+
+    def read(self, line: int, text: str, pattern: str | None) -> None:
+        self._say(
+            f"line {line}: read {text!r}: {f'pattern {pattern}' if pattern else 'no pattern'}"
+        )
+
+    def passed_over(self, line: int) -> None:
+        self._say(f"line {line}: not a message of the server")
+
+    def judged(self, event: Event, decision: Decision, count: int, line: int, run: Replay) -> None:
+        self._say(f"  {describe(event, decision)}{f' ({count} attempts)' if count > 1 else ''}")
+
+    def _say(self, text: str) -> None:
+        print(escape(text), file=self._out, flush=True)
+
+
+class History(Observer):
+    """Every attempt in the log, stopped or not, and the blocks that the rulebook gives."""
+
+    def __init__(self) -> None:
+        self.summary = Summary()
+
+    def judged(self, event: Event, decision: Decision, count: int, line: int, run: Replay) -> None:
+        self.summary.add(Entry(run.when, event.kind, event.address, event.user, count))
+        if decision.outcome == BLOCKED and (block := decision.block):
+            seconds = finite(block.seconds)
+            self.summary.add(Entry(run.when, BLOCK, decision.target, None, 1, seconds, block.rule))

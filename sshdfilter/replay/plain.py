@@ -1,0 +1,79 @@
+"""A replay's summary, for reading."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, NOAUTH, NOID
+from sshdfilter.replay.engine import Replay
+from sshdfilter.replay.totals import SHOWN, Totals
+from sshdfilter.report.tables import show_time
+from sshdfilter.text import escape, show_duration
+
+_ROWS = {
+    "Guesses": (FAILED, INVALID),
+    "Probes without SSH (noid)": (NOID,),
+    "Left without a name (noauth)": (NOAUTH,),
+}
+
+
+def counted(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number:,} {noun}{'' if number == 1 else plural}"
+
+
+def _table(alignment: str, rows: Sequence[Sequence[str]]) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    for row in rows:
+        cells = (f"{cell:{side}{width}}" for cell, side, width in zip(row, alignment, widths))
+        yield "  ".join(cells).rstrip()
+
+
+def _attempts(totals: Totals) -> Iterator[str]:
+    figures = {
+        title: (sum(totals.seen[k] for k in kinds), sum(totals.stopped[k] for k in kinds))
+        for title, kinds in _ROWS.items()
+    }
+    figures["Logins"] = totals.seen[ACCEPTED], totals.refused
+    rows = [
+        (title, f"{seen:,}", f"{stopped:,}", f"{seen - stopped:,}")
+        for title, (seen, stopped) in figures.items()
+    ]
+    return _table("<>>>", [("", "In the log", "Stopped", "Let through"), *rows])
+
+
+def _blocks(totals: Totals) -> Iterator[str]:
+    if not totals.blocks:
+        yield "No address would have been blocked."
+        return
+    sources = f"{'over ' if totals.pruned else ''}{counted(len(totals.offenders), 'address', 'es')}"
+    yield f"{counted(totals.blocks, 'block')} of {sources}:"
+    rows = [
+        (target, f"{each.blocks:,}", show_duration(each.longest), f"{each.stopped:,}", each.rule)
+        for target, each in totals.worst(SHOWN)
+    ]
+    yield from _table("<>>><", [("Address", "Blocks", "Longest", "Stopped", "Rule"), *rows])
+    if len(totals.offenders) > SHOWN:
+        yield f"These are the {SHOWN} that were stopped most; --json lists every block."
+
+
+def _logins(totals: Totals, dated: bool) -> Iterator[str]:
+    if not totals.refused:
+        yield "No login would have been refused."
+        return
+    yield f"{counted(totals.refused, 'login')} would have been refused:"
+    rows = [
+        (each.address, escape(each.user or ""), show_time(each.when) if dated else "-", each.rule)
+        for each in totals.refusals.values()
+    ]
+    yield from _table("<<<<", [("Address", "User", "First", "Rule"), *rows])
+    if len(rows) == SHOWN < totals.refused:
+        yield f"These are the first {SHOWN}; --json lists every login."
+
+
+def summary(run: Replay, totals: Totals, rulebook: str) -> Iterator[str]:
+    span = "" if run.first is None else f", {show_time(run.first)} to {show_time(run.when)}"
+    yield f"Rulebook: {rulebook}"
+    yield f"Read {counted(run.lines, 'line')}{span}; {run.recogniser.unrecognised:,} unrecognised."
+    for section in (_attempts(totals), _blocks(totals), _logins(totals, run.first is not None)):
+        yield ""
+        yield from section

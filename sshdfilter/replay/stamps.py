@@ -1,0 +1,136 @@
+"""A log's stamps as Unix time. One without a zone is local, and one without a year gets one."""
+
+from __future__ import annotations
+
+import calendar
+import re
+import time
+from collections.abc import Sequence
+
+DAY = 86400
+YEAR = 366 * DAY
+
+# A stamp without a year that lies further back than this is taken for next year's.
+_BACKWARDS = 60 * DAY
+# The last of these is in 2286. Later ones are damage, and would overflow the date formats.
+_PLAUSIBLE = range(10**10)
+_TAI_EPOCH = 2**62 + 10
+
+# busybox and journalctl write the month in the system's language.
+_MONTHS = {
+    name: number
+    for number, names in enumerate(
+        (
+            "jan ene gen jän",
+            "feb fév fev",
+            "mar mär mrz mrt maa",
+            "apr avr abr",
+            "may mai mag mei maj",
+            "jun juin giu",
+            "jul juil lug",
+            "aug aoû ago",
+            "sep set",
+            "oct okt ott out",
+            "nov",
+            "dec dez déc dic des",
+        ),
+        1,
+    )
+    for name in names.split()
+}
+_CLOCK = r"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>\d\d)"
+_WORDED = re.compile(
+    rf"(?:\w+ )?(?P<month>[^\W\d]+)\.? +(?P<day>\d+) (?:(?P<year>\d{{4}}) )?{_CLOCK}"
+    r"(?:\.\d+| (?P<late_year>\d{4}))?"
+)
+_NUMERIC = re.compile(
+    rf"(?:\w+ )?(?P<year>\d{{4}})[-/](?P<month>\d\d)[-/](?P<day>\d\d)[T _]{_CLOCK}(?:[.,]\d+)? ?"
+    r"(?:(?P<utc>Z|UTC|GMT)|(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?|[A-Z]+)?"
+)
+_SECONDS = re.compile(r"(?P<unix>\d{1,10})\.\d+|\[ *(?P<uptime>\d{1,9})\.\d+\]")
+_MULTILOG = re.compile(r"@([0-9a-f]{16})[0-9a-f]{8}")
+_SECOND_OF = {f"{second:02}": second for second in range(61)}
+
+
+class Stamps:
+    """Reads one log's stamps in their order, to the second."""
+
+    def __init__(self, latest: float) -> None:
+        """A first stamp without a year is given the last one that puts it before `latest`."""
+        self.yearless = False
+        self._latest = latest
+        self._previous: float | None = None
+        self._booted: float | None = None
+        # The last stamp's text around its seconds, and the time of that minute.
+        self._before = self._after = "\n"
+        self._minute = 0.0
+
+    def read(self, stamp: str) -> float | None:
+        """None for a stamp that is no time."""
+        if stamp.startswith(self._before) and stamp.endswith(self._after):
+            at = len(self._before)
+            second = _SECOND_OF.get(stamp[at : at + 2])
+            if second is not None:
+                return self._minute + second
+        try:
+            when = self._parse(stamp)
+        except (ValueError, OverflowError):
+            return None
+        if when is None or int(when) not in _PLAUSIBLE:
+            return None
+        self._previous = when
+        return when
+
+    def _parse(self, stamp: str) -> float | None:
+        if found := _WORDED.fullmatch(stamp) or _NUMERIC.fullmatch(stamp):
+            minute = self._worded(found) if found.re is _WORDED else _numeric(found)
+            if int(minute) in _PLAUSIBLE:
+                self._before = stamp[: found.start("second")]
+                self._after = stamp[found.end("second") :].lstrip(".,0123456789")
+                self._minute = minute
+            return minute + int(found["second"])
+        if found := _MULTILOG.fullmatch(stamp):
+            return int(found[1], 16) - _TAI_EPOCH
+        if not (found := _SECONDS.fullmatch(stamp)):
+            return None
+        if found["unix"]:
+            return int(found["unix"])
+        if self._booted is None:
+            self._booted = self._latest - DAY - int(found["uptime"])
+        return self._booted + int(found["uptime"])
+
+    def _worded(self, found: re.Match[str]) -> float:
+        name = found["month"].lower()
+        month = _MONTHS.get(name[:4]) or _MONTHS.get(name[:3], 0)
+        if year := found["year"] or found["late_year"]:
+            return time.mktime(_fields(int(year), month, found))
+        self.yearless = True
+        bound = self._latest if self._previous is None else self._previous - _BACKWARDS
+        near = time.localtime(bound).tm_year
+        when = time.mktime(_fields(near, month, found))
+        if self._previous is None:
+            return when if when <= bound else time.mktime(_fields(near - 1, month, found))
+        return when if when >= bound else time.mktime(_fields(near + 1, month, found))
+
+
+def _fields(year: int, month: int, found: re.Match[str]) -> time.struct_time:
+    day, hour, minute = int(found["day"]), int(found["hour"]), int(found["minute"])
+    if not (1 <= month <= 12 and 1 <= day <= 31 and hour < 24 and minute < 60):
+        raise ValueError(found.string)
+    return time.struct_time((year, month, day, hour, minute, 0, 0, 0, -1))
+
+
+def _numeric(found: re.Match[str]) -> float:
+    fields = _fields(int(found["year"]), int(found["month"]), found)
+    if found["sign"]:
+        ahead = int(found["hours"]) * 3600 + int(found["minutes"] or 0) * 60
+        return calendar.timegm(fields) + (ahead if found["sign"] == "-" else -ahead)
+    return calendar.timegm(fields) if found["utc"] else time.mktime(fields)
+
+
+def last_in_cycle(starts: Sequence[float]) -> float:
+    """Of times whose years are in doubt, the one after which the calendar is empty longest."""
+    return max(
+        starts,
+        key=lambda start: min(((other - start) % YEAR or YEAR for other in starts), default=0),
+    )
