@@ -1,0 +1,21 @@
+"""`connect`: admit or refuse one connection."""
+
+from __future__ import annotations
+
+import argparse
+
+from sshdfilter.gate.call import answer
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("address", metavar="ADDRESS", help="the client's address")
+    parser.epilog = """The exit status is 0 to admit the client and 1 to refuse it.
+
+example, for /etc/hosts.allow (the second test admits if Python cannot start):
+  sshd: ALL: aclexec /usr/local/bin/sshdfilter connect %a; \\
+      test $? != 1 || ! /usr/local/bin/sshdfilter --version
+  sshd: ALL: deny"""
+
+
+def run(arguments: argparse.Namespace) -> int:
+    answer(arguments.address, arguments.config)

@@ -1,0 +1,1 @@
+"""`connect`: the rulebook with no daemon, run once for each connection."""

@@ -1,0 +1,114 @@
+"""Runs the log's new records through the rulebook."""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import Any
+
+from sshdfilter.config.model import Config
+from sshdfilter.core import decisions
+from sshdfilter.core.decisions import Decision
+from sshdfilter.core.events import NOAUTH, Event, Record
+from sshdfilter.errors import Fault
+from sshdfilter.gate import news
+from sshdfilter.gate.books import Books
+from sshdfilter.state.history import BLOCK, Entry
+from sshdfilter.system.log import Logger
+from sshdfilter.text import finite
+
+# Every connection starts with a call, and sshd gives it this long to log in. So unread attempts
+# were made by then, and last night's typing mistakes do not start a block this morning.
+_LOGIN_GRACE = 120
+_MANY = 1000
+
+
+class Review:
+    def __init__(self, config: Config, books: Books, log: Logger) -> None:
+        self.blocked: list[tuple[Event, Decision]] = []
+        self.extended: list[str] = []
+        self.lifted: list[str] = []
+        self._config = config
+        self._books = books
+        self._log = log
+
+    def catch_up(self, client: str, now: float) -> dict[str, Any]:
+        """Judges the new records and the client's visit. Returns what the next call starts from."""
+        last = self._books.meta.get("connect") or {}
+        name = news.log_of(self._config.options)
+        state = {**last, "log": name, "time": now}
+        when = min(now, last.get("time", now) + _LOGIN_GRACE)
+        records = self._read(name, last.get("place") if last.get("log") == name else None, state)
+        if len(records) > _MANY:
+            # Should these outlast the deadline, the next call must not meet them again.
+            self._books.save(connect=state)
+        events = self._recognise(records, when, state) if records else []
+        self._books.load({client, *(event.address for event in events)})
+        for event in events:
+            self._judge(event, when)
+        self._visit(client, now)
+        return state
+
+    def _read(self, name: str, place: Any, state: dict[str, Any]) -> list[Record]:
+        try:
+            records, state["place"], cut = news.read(name, self._config.options["sshdname"], place)
+        except Fault as fault:
+            self._log.error(f"connect: {fault}; only the stored blocks apply")
+            # All that a file holds when it turns up is new.
+            state["place"] = [] if place is None and not os.path.lexists(name) else place
+            return []
+        if cut:
+            self._log.warning(f"connect: {name} has grown too much; only its end was read")
+        return records
+
+    def _recognise(self, records: list[Record], when: float, state: dict[str, Any]) -> list[Event]:
+        from sshdfilter.packs import recogniser_for
+
+        recogniser = recogniser_for(self._config, resolve=False)
+        if "connections" in state:
+            recogniser.restore(state["connections"])
+        found = [recogniser.feed(each.text, each.pid, when, each.repeat) for each in records]
+        state["connections"] = recogniser.dump()
+        # Its connection was counted as a visit when it came.
+        return [e._replace(opens=False) for events in found for e in events if e.address]
+
+    def _judge(self, event: Event, when: float) -> None:
+        books = self._books
+        moment = books.clock.wall(when)
+        books.history.append(Entry(moment, event.kind, event.address, event.user, event.attempts))
+        for _ in range(event.attempts):
+            if self._decide(event, when).outcome != decisions.COUNTED:
+                break
+
+    def _decide(self, event: Event, when: float) -> Decision:
+        books = self._books
+        for target in books.ledger.expire(when):
+            self._lift(target, "its time is up")
+        decision = books.ledger.judge(event, when)
+        outcome, target, block = decision.outcome, decision.target, decision.block
+        if self._config.options["debug"]:
+            self._log.debug(decisions.describe(event, decision))
+        if block and outcome == decisions.BLOCKED:
+            seconds = finite(block.seconds)
+            books.history.append(Entry(time.time(), BLOCK, target, None, 1, seconds, block.rule))
+            self.blocked.append((event, decision))
+        elif outcome == decisions.EXTENDED:
+            self.extended.append(target)
+        elif block and outcome == decisions.FORGIVEN:
+            self._lift(target, "it logged in")
+        return decision
+
+    def _visit(self, client: str, now: float) -> None:
+        ledger = self._books.ledger
+        line = ledger.standing(client, now)
+        if line is None:
+            ledger.visit(client, now)
+        elif not line.exempt:
+            self._decide(Event(NOAUTH, client, evidence=f"connection from {client}"), now)
+        for target, _ in ledger.blocks.covering(client, now):
+            if exemption := ledger.lift_if_exempt(target, now):
+                self._lift(target, f"exempt by {exemption.text}")
+
+    def _lift(self, target: str, why: str) -> None:
+        self.lifted.append(target)
+        self._books.note_unblock(target, why)
