@@ -1,0 +1,68 @@
+"""`uninstall`: gives sshd's service back."""
+
+from __future__ import annotations
+
+import argparse
+
+from sshdfilter import config as rulebooks
+from sshdfilter.errors import Fault
+from sshdfilter.install import change, dialogue, door, record
+from sshdfilter.install.files import look
+from sshdfilter.install.plan import doors_of, rulebook_path
+from sshdfilter.install.record import Record
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    dialogue.add_flags(parser)
+    parser.add_argument("--purge", action="store_true", help="also delete the rulebook and state")
+    parser.epilog = """Open sessions stay.
+
+examples:
+  sshdfilter uninstall
+  sshdfilter uninstall --purge --yes"""
+
+
+def _steps(noted: Record) -> list[str]:
+    return [
+        *dialogue.running(noted.stop),
+        *(
+            f"{'restore' if file else 'remove'} {path}"
+            for path, file in noted.undoing().items()
+            if look(path) != file
+        ),
+        *dialogue.running(noted.resume),
+        "check that sshd answers, or else put the filter back",
+        "take the filter's rules out of the firewall",
+    ]
+
+
+def _uninstall(arguments: argparse.Namespace) -> int:
+    noted = record.load()
+    config = rulebooks.load(rulebook_path(arguments.config, noted), options_only=True)
+    purged = change.purgeable(config) if arguments.purge else []
+    if not noted and not purged:
+        dialogue.say("sshdfilter is not installed: there is nothing to do.")
+        return 0
+    if not noted and change.daemon_runs(config):
+        raise Fault("a filter that install did not start uses the state; stop it first")
+    doors = doors_of(noted, config) if noted else []
+    dialogue.show_plan([*(_steps(noted) if noted else []), *(f"delete {path}" for path in purged)])
+    if not dialogue.agreed(arguments):
+        return 0
+    change.see_it_through()
+    if noted:
+        doors = change.uninstall(noted, config, doors)
+        dialogue.say("sshdfilter is uninstalled.")
+    if doors:
+        dialogue.say(f"sshd answers at {door.show(doors)}.")
+    if arguments.purge:
+        change.purge(config)
+        dialogue.say("The rulebook and the state are deleted.")
+    else:
+        dialogue.say(f"{config.path} and {config.options['statedir']} are kept.")
+    return 0
+
+
+def run(arguments: argparse.Namespace) -> int:
+    with change.alone():
+        return _uninstall(arguments)

@@ -1,0 +1,216 @@
+"""Installs and uninstalls. Either ends with sshd answering, or goes back to where it began."""
+
+from __future__ import annotations
+
+import os
+import signal
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from glob import escape, glob
+
+from sshdfilter import __version__
+from sshdfilter.config.model import Config
+from sshdfilter.control import client
+from sshdfilter.errors import Fault
+from sshdfilter.install import door, record
+from sshdfilter.install.files import Files, look, missing_folders, put, remove_if_empty
+from sshdfilter.install.plan import Plan
+from sshdfilter.install.record import Record
+from sshdfilter.install.service import Commands, perform
+from sshdfilter.resources import resource
+from sshdfilter.state import database
+from sshdfilter.system.locks import try_lock
+
+_LOCK = "/var/run/sshdfilter.install"
+_PATIENCE = 20
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    if os.geteuid():
+        raise Fault("only root can change sshd's service; run this with sudo")
+    try:
+        lock = try_lock(_LOCK)
+    except OSError as error:
+        raise Fault(f"cannot lock {_LOCK}: {error.strerror}") from error
+    if lock is None:
+        raise Fault("another install or uninstall is at work; wait for it")
+    try:
+        yield
+    finally:
+        os.close(lock)
+
+
+def see_it_through() -> None:
+    """From here on, neither Ctrl-C nor a dropped session may leave the work half done."""
+    for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGTSTP):
+        # Not SIG_IGN, which an sshd that we start would inherit.
+        signal.signal(number, lambda *_: None)
+
+
+def daemon_runs(config: Config) -> bool:
+    remote = client.Remote.open(config.options)
+    if remote:
+        remote.close()
+    return remote is not None
+
+
+def trouble(config: Config) -> str | None:
+    """Why the filter is not protecting."""
+    remote = client.Remote.open(config.options)
+    if remote is None:
+        return "the filter is not running"
+    try:
+        with closing(remote):
+            status = remote.perform("status", {})
+    except Fault as fault:
+        return str(fault)
+    if status.get("version", __version__) != __version__:
+        return f"version {status['version']} is running"
+    return "; ".join(status["faults"]) or None
+
+
+def _insist(problem: Callable[[], str | None]) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while said := problem():
+        if time.monotonic() > deadline:
+            raise Fault(said)
+        time.sleep(0.2)
+
+
+class _Doors:
+    """Each that answered before must answer afterwards; if none did, any will do."""
+
+    def __init__(self, doors: Sequence[door.Door], needed: bool) -> None:
+        self._doors = doors
+        self._needed = needed
+        self.before = self.open = list(filter(door.answers, doors))
+
+    def shut(self) -> str | None:
+        self.open = list(filter(door.answers, self.before or self._doors))
+        lost = [each for each in self.before or self._doors if each not in self.open]
+        fine = not lost if self.before else self.open or not self._needed
+        return None if fine else f"sshd does not answer at {door.show(lost)}"
+
+
+def _try_each(commands: Commands) -> None:
+    for words in commands:
+        with suppress(Fault):
+            perform(words)
+
+
+def _go_back(why: Exception, before: Files, commands: Commands, doors: _Doors) -> list[str]:
+    """Goes on past any failure, since each step may be the one that opens the door."""
+    faults = []
+    for path, file in reversed(list(before.items())):
+        try:
+            put({path: file})
+        except Fault as fault:
+            faults.append(str(fault))
+    _try_each(commands)
+    try:
+        _insist(doors.shut)
+    except Fault as fault:
+        faults.append(f"{fault}: KEEP THIS SESSION OPEN, and start sshd by hand")
+    answering = f", and sshd answers at {door.show(doors.open)}" if doors.open else ""
+    outcome = faults or [f"everything was put back{answering}"]
+    return [str(why) if isinstance(why, Fault) else f"internal error: {why!r}", *outcome]
+
+
+def _state_files(config: Config) -> list[str]:
+    return glob(escape(database.path_of(config.options)) + "*")
+
+
+def _teardown(config: Config) -> str | None:
+    """A filter that was killed has left its rules behind."""
+    try:
+        fault: str | None = client.ask(config, "teardown")["fault"]
+    except Fault as error:
+        return str(error)
+    return fault
+
+
+def _allow(config: Config, addresses: Sequence[str]) -> None:
+    entries = [{"address": address, "seconds": None} for address in addresses]
+    answer = client.ask(config, "allow", entries=entries)
+    if why := answer["unsaved"] or "; ".join(each["why"] for each in answer["refused"]):
+        raise Fault(f"cannot exempt {', '.join(addresses)}: {why}")
+
+
+def exempt(plan: Plan) -> list[str]:
+    """Returns the addresses that were not allowed before."""
+    if not plan.addresses:
+        return []
+    rows = client.ask(plan.config, "list", allowed=True).get("rows", ())
+    _allow(plan.config, plan.addresses)
+    return sorted(set(plan.addresses) - {row["address"] for row in rows})
+
+
+def install(plan: Plan) -> list[door.Door]:
+    """Returns where sshd answers."""
+    config, noted = plan.config, plan.record
+    doors = _Doors(plan.doors, needed=not noted.standalone)
+    files = {record.PATH: noted.as_file(), **plan.files}
+    before = {path: look(path) for path in files}
+    folders = missing_folders([*files, database.path_of(config.options)])
+    had_state = bool(_state_files(config))
+    allowed, started = [], False
+    try:
+        put(files)
+        allowed = exempt(plan)
+        started = True
+        for words in noted.start:
+            perform(words)
+        _insist(doors.shut)
+        _insist(lambda: trouble(config))
+    except Exception as why:
+        commands: Commands = ()
+        if started:
+            _try_each(() if plan.old else noted.stop)
+            commands = plan.old.start if plan.old else noted.resume
+            if not plan.old:
+                _teardown(config)
+        for address in allowed:
+            with suppress(Fault):
+                client.ask(config, "delist", address=address)
+        said = _go_back(why, before, commands, doors)
+        if not had_state and not daemon_runs(config):
+            put(dict.fromkeys(_state_files(config)))
+        remove_if_empty(folders)
+        raise Fault("\n".join(said)) from why
+    return doors.open
+
+
+def uninstall(noted: Record, config: Config, where: Sequence[door.Door]) -> list[door.Door]:
+    """Returns where sshd answers."""
+    doors = _Doors(where, needed=not noted.standalone)
+    files = noted.undoing()
+    before = {path: look(path) for path in files}
+    try:
+        _try_each(noted.stop)
+        put(files)
+        for words in noted.resume:
+            perform(words)
+        _insist(doors.shut)
+        _insist(lambda: "the filter is still running" if daemon_runs(config) else None)
+    except Exception as why:
+        raise Fault("\n".join(_go_back(why, before, noted.start, doors))) from why
+    put({record.PATH: None})
+    remove_if_empty(noted.folders)
+    if fault := _teardown(config):
+        raise Fault(f"sshd's service is back, but the chain may be left in the firewall: {fault}")
+    return doors.open
+
+
+def purgeable(config: Config) -> list[str]:
+    ours = os.path.realpath(config.path) != os.path.realpath(resource("etc", "sshdfilterrc"))
+    return [
+        *([config.path] if ours and os.path.lexists(config.path) else []),
+        *_state_files(config),
+    ]
+
+
+def purge(config: Config) -> None:
+    put(dict.fromkeys(purgeable(config)))
+    remove_if_empty([config.options["statedir"]])
