@@ -24,6 +24,9 @@ def candidates(options: Options, owner: Owner) -> Iterator[Firewall]:
     names = [options["firewall"]]
     if names == ["auto"]:
         names = ["own"] if options["firewalladd"] else ["nftables", "iptables"]
+        # The Perl program's way on a BSD.
+        if names != ["own"] and sys.platform != "linux":
+            names = ["ipfw"]
     missing = []
     for name in names:
         firewall = _load(name, options, owner)

@@ -6,7 +6,7 @@ of the watchdog. Whatever goes wrong beyond a single change is cured by setting 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
 
 from sshdfilter.config.model import Options
@@ -23,6 +23,8 @@ from sshdfilter.text import FOREVER
 _PATIENCE = 5
 # A block with less time left may run out while we look for it.
 _WITNESS_TIME = 10
+# Repairs that never last are spaced out after this many.
+_QUICK_REPAIRS = 3
 
 
 class Enforcer:
@@ -38,6 +40,8 @@ class Enforcer:
         """`blocks` yields the targets in force and their seconds left. Raises Fault."""
         self.blocks = blocks
         self.on_gave_way: Callable[[str], None] = lambda target: None
+        # What a file's own commands get as $user and $event for a target.
+        self.describe: Callable[[str], Mapping[str, str]] = lambda target: {}
         self._loop = loop
         self._log = log
         self._limit: float = options["command_timeout"]
@@ -55,6 +59,7 @@ class Enforcer:
         self._timers: list[Timer] = []
         self._watchdog: Watchdog | None = None
         self._witness: str | None = None
+        self._misses = 0  # checks in a row that found damage
         self._stopping = False
 
     @property
@@ -182,7 +187,7 @@ class Enforcer:
     def _fill(self) -> Steps[Blocks]:
         firewall = self._firewall
         firewall.ports = self._ports
-        if not self._guarding and (yield from firewall.intact(None)):
+        if not self._guarding and (yield from firewall.intact(self._pick_witness())):
             return {}
         blocks = {target: cap(left, firewall) for target, left in self.blocks() if left > 0}
         return (yield from firewall.restore(blocks))
@@ -219,17 +224,29 @@ class Enforcer:
         if self._watchdog:
             self._watchdog.suspect(forgotten)
 
-    def _check(self) -> Steps[bool]:
+    def _pick_witness(self) -> str | None:
+        """One block that the firewall must hold, to stand for them all."""
         lasting = (target for target, left in self.blocks() if left > _WITNESS_TIME)
-        witness = self._witness = next((t for t in lasting if t not in self._changes), None)
-        if (yield from self._firewall.intact(witness)):
-            return True
+        return next((target for target in lasting if target not in self._changes), None)
+
+    def _check(self) -> Steps[bool]:
+        witness = self._witness = self._pick_witness()
+        self._misses += 1
+        intact = yield from self._firewall.intact(witness)
         # A witness that was changed meanwhile proves nothing.
-        return witness != self._witness and (yield from self._firewall.intact(None))
+        if intact or (witness != self._witness and (yield from self._firewall.intact(None))):
+            self._misses = 0
+        return not self._misses
 
     def _repair(self) -> None:
         self.warn(f"the rules of {self._firewall.chain} are not whole; putting them back")
-        self._set_up()
+        if self._misses <= _QUICK_REPAIRS:
+            self._set_up()
+            return
+        if self._watchdog:
+            self._watchdog.close()
+        self._watchdog = None
+        self._timers.append(self._loop.later(back_off(self._misses - _QUICK_REPAIRS), self._set_up))
 
     def _plan_rearming(self) -> None:
         if self._firewall.longest < FOREVER:

@@ -7,7 +7,7 @@ same however many there are. `nft` builds the table. Elements go over netlink wh
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
 
@@ -17,12 +17,14 @@ from sshdfilter.firewalls.protocol import Blocks, Closable, Firewall, Owner, Ref
 from sshdfilter.system.loop import Loop
 from sshdfilter.system.netlink.nftables import Edit, SetEditor, watch_tables
 
-_ABSENT = "No such file or directory"
 # This many come back in the transaction that replaces the table, so that they never lapse.
 _WITH_THE_TABLE = 500
+# True adds and False deletes. Adding first makes it safe to delete what may have timed out, and
+# only a deletion moves a time-out on kernels before 6.12.
+_ADD, _MOVE, _DELETE = (True,), (True, False, True), (True, False)
 
 
-def _by_set(blocks: Iterator[tuple[str, float]]) -> dict[str, dict[str, int]]:
+def _by_set(blocks: Iterable[tuple[str, float]]) -> dict[str, dict[str, int]]:
     sets: dict[str, dict[str, int]] = {}
     for target, seconds in blocks:
         if "/" in target:
@@ -36,14 +38,8 @@ def _by_set(blocks: Iterator[tuple[str, float]]) -> dict[str, dict[str, int]]:
     return sets
 
 
-def _edits(changes: Blocks) -> list[Edit]:
-    """Adding first makes the deletion safe, and only a deletion moves a time-out on old kernels."""
-    edits: list[Edit] = []
-    for name, elements in _by_set(each for each in changes.items() if each[1]).items():
-        edits += [(True, name, elements), (False, name, elements), (True, name, elements)]
-    for name, elements in _by_set(each for each in changes.items() if not each[1]).items():
-        edits += [(True, name, elements), (False, name, elements)]
-    return edits
+def _edits(steps: Sequence[bool], blocks: Iterable[tuple[str, float]]) -> list[Edit]:
+    return [(add, name, elements) for name, elements in _by_set(blocks).items() for add in steps]
 
 
 def _element(address: str, seconds: int) -> str:
@@ -54,6 +50,8 @@ def _element(address: str, seconds: int) -> str:
 class Nftables(Firewall):
     name = "nftables"
     tools = ("nft",)
+    check_every = 5
+    watch_is_enough = True
 
     def __init__(self, options: Options, owner: Owner) -> None:
         super().__init__(options, owner)
@@ -62,6 +60,7 @@ class Nftables(Firewall):
         prefixes = (f"v4_{options['ip4prefix']}", f"v6_{options['ip6prefix'] or 64}")
         self._usual = {"v4_32", "v6_128", *prefixes}
         self._sets: set[str] = set()
+        self._held: set[str] | None = None  # what may be in them, if we filled them
         self._editor: SetEditor | None = None
 
     def restore(self, blocks: Blocks) -> Steps[Blocks]:
@@ -75,8 +74,9 @@ class Nftables(Firewall):
                 raise
             self.chain = f"_{self.chain}"  # nft cannot quote a name that is one of its words
             yield from self._build(first)
-        while sets := _by_set(islice(rest, self.batch)):
-            yield from self._commit([(True, name, elements) for name, elements in sets.items()])
+        self._held = set(blocks)
+        while edits := _edits(_ADD, islice(rest, self.batch)):
+            yield from self._commit(edits)
             yield None
         return {}
 
@@ -110,7 +110,19 @@ class Nftables(Firewall):
         return f"ports {' '.join(map(str, self.ports))}"[:120]
 
     def change(self, changes: Blocks) -> Steps[None]:
-        return self._commit(_edits(changes))
+        held = self._held
+        new, moved, lifted = [], [], []
+        for each in changes.items():
+            if not each[1]:
+                lifted.append(each)
+            elif held is None or each[0] in held:
+                moved.append(each)
+            else:
+                held.add(each[0])
+                new.append(each)
+        yield from self._commit(_edits(_ADD, new) + _edits(_MOVE, moved) + _edits(_DELETE, lifted))
+        if held:
+            held.difference_update(target for target, _ in lifted)
 
     def _commit(self, edits: list[Edit]) -> Steps[None]:
         for _, name, _ in edits:
@@ -118,17 +130,12 @@ class Nftables(Firewall):
                 # `create` fails the rule too if another command was quicker, so none is doubled.
                 yield from self._nft(*self._new_set(name), harmless="File exists")
                 self._sets.add(name)
-        # The first try may fail just because an element timed out between two edits.
-        with suppress(OSError, Refused):
-            if self._editor:
-                self._editor.commit(edits)
-            else:
-                yield from self._nft(*map(self._spell, edits))
-            return
+        # A try may fail just because an element timed out between two edits, so there are two.
         if self._editor:
             with suppress(OSError):
-                self._editor.commit(edits)
-                return
+                return self._editor.commit(edits)
+        with suppress(Refused):
+            return (yield from self._nft(*map(self._spell, edits)))
         yield from self._nft(*map(self._spell, edits))
 
     def _spell(self, edit: Edit) -> str:
@@ -139,7 +146,9 @@ class Nftables(Firewall):
     def intact(self, witness: str | None) -> Steps[bool]:
         self._open()
         known = self._usual | self._sets
-        listing = yield from self.run("nft", "-t", f"list table {self._table}", harmless=_ABSENT)
+        # Asked for the one table, nft would fetch every element.
+        ruleset = yield from self.run("nft", "-t", "list ruleset inet")
+        listing = ruleset.partition(f"table {self._table} {{")[2].partition("\n}")[0]
         hooked = re.search(r"chain (\S+) \{\s+type filter hook input", listing)
         sets = set(re.findall(rf'@(v[46]_\d+) drop comment "{self._note}"', listing))
         if not hooked or "flags dormant" in listing or not known <= sets:
@@ -149,10 +158,8 @@ class Nftables(Firewall):
         # With netlink, the loss of an element is notified.
         if witness is None or self._editor:
             return True
-        [(name, [address])] = _by_set(iter([(witness, 0)])).items()
-        return (
-            yield from self.succeeds("nft", f"get element {self._table} {name} {{ {address} }}")
-        )
+        [deletion] = _edits([False], [(witness, 0)])
+        return (yield from self.succeeds("nft", "--check", self._spell(deletion)))
 
     def remove(self) -> Steps[None]:
         return self._nft(*self._deletion())

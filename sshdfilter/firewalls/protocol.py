@@ -38,7 +38,8 @@ class Refused(Exception):
 class Owner(Protocol):
     """What a back end may ask of the enforcer."""
 
-    def blocks(self) -> Iterable[tuple[str, float]]: ...
+    blocks: Callable[[], Iterable[tuple[str, float]]]
+    describe: Callable[[str], Mapping[str, str]]
 
     def gave_way(self, target: str) -> None: ...
 
@@ -57,7 +58,8 @@ class Firewall:
     longest = FOREVER  # the longest time-out that it can set
     batch = 2000  # the most targets in one `change`
     parallel = 8  # how many changes may run at once; they never share a target
-    check_every: float | None = None  # seconds, where nothing tells of damage
+    check_every: float | None = None  # seconds; None if there is nothing to check
+    watch_is_enough = False  # whether `watch` tells of every kind of damage
 
     def __init__(self, options: Options, owner: Owner) -> None:
         self.options = options
@@ -120,6 +122,33 @@ class Firewall:
 def refusal(tool: str, result: Result) -> Refused:
     said = result.complaint
     return Refused(said if said.startswith(tool) else f"{tool}: {said}")
+
+
+def split(changes: Blocks) -> tuple[list[str], list[str]]:
+    """The targets to block, and those to unblock."""
+    blocked = [target for target, seconds in changes.items() if seconds]
+    return blocked, [target for target, seconds in changes.items() if not seconds]
+
+
+def by_version(blocks: Blocks) -> dict[int, dict[str, float]]:
+    parts: dict[int, dict[str, float]] = {4: {}, 6: {}}
+    for target, seconds in blocks.items():
+        parts[version(target)][target] = seconds
+    return parts
+
+
+def each_version(changes: Blocks, change: Callable[[int, Blocks], Steps[None]]) -> Steps[None]:
+    """Changes IPv4 and IPv6 apart, so that a host on which one fails keeps the other."""
+    why, failed = "", []
+    for number, part in by_version(changes).items():
+        try:
+            if part:
+                yield from change(number, part)
+        except Refused as refused:
+            why = str(refused)
+            failed += list(part)
+    if failed:
+        raise Refused(why, failed)
 
 
 def version(target: str) -> int:

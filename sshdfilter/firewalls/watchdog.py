@@ -10,7 +10,6 @@ from sshdfilter.system.loop import Loop, Timer
 
 # Lets a reload that takes several commands finish, and keeps a tug of war slow.
 _SETTLE = 0.2
-# Notifications do not cover everything that a back end with `check_every` relies on.
 _CHECK_BESIDE_NOTIFICATIONS = 60
 
 
@@ -38,11 +37,10 @@ class Watchdog:
             self._watch = None
         self._every = firewall.check_every
         if self._watch:
-            self._every = self._every and _CHECK_BESIDE_NOTIFICATIONS
+            self._every = None if firewall.watch_is_enough else _CHECK_BESIDE_NOTIFICATIONS
             # For what happened between the set-up and the subscription.
             self.suspect(False)
         else:
-            self._every = self._every or (5 if firewall.tools else None)
             self._plan(self._every)
 
     def suspect(self, certain: bool) -> None:
