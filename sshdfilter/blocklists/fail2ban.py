@@ -37,7 +37,7 @@ def read(path: str, listing: Listing) -> None:
 def _take(listing: Listing, jail: object, address: object, start: object, length: object) -> None:
     try:
         if not _JAILS.search(str(jail)):
-            listing.elsewhere[str(jail)] += 1
+            listing.elsewhere += 1
         elif isinstance(start, (int, float)) and isinstance(length, (int, float)):
             expires = start + _SPECIAL_TIMES.get(length, length)
             listing.block(0, network_of(str(address)), expires, f"fail2ban's jail {jail}")

@@ -135,7 +135,7 @@ def read(
         if rule is None:
             listing.bad(number, f"{shown(line)}, expected daemons : clients")
         elif not _names_sshd(rule.daemons):
-            listing.elsewhere[" ".join(rule.daemons)] += 1
+            listing.elsewhere += 1
         elif rule.verdict == "allow" or (admits and rule.verdict != "deny"):
             _add(admitted, _clients(_split(rule.clients)[0])[0])
         else:

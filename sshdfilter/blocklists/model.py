@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from typing import NamedTuple
 
 from sshdfilter.config.model import Problem
@@ -50,7 +49,7 @@ class Listing:
         self.blocks: dict[str, Item] = {}
         self.allowed: dict[str, Item] = {}
         self.problems: list[Problem] = []
-        self.elsewhere: Counter[str] = Counter()  # entries for other services, by service
+        self.elsewhere = 0  # entries for other services
 
     def block(self, line: int, network: Network, expires: float = FOREVER, why: str = "") -> None:
         reason = escape(why)[:_LONGEST_REASON]
