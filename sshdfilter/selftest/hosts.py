@@ -30,8 +30,12 @@ ip link set lo up
 echo up
 cat
 exit"""
-_OVERLAY = """layers=$(mktemp -d /run/layers.XXXXXX) && mkdir -m 755 $layers/upper $layers/work &&
-mount -n -t overlay -o "lowerdir=$0,upperdir=$layers/upper,workdir=$layers/work" overlay "$0"
+# A copy serves where the kernel has no overlays, or will not stack one more.
+_OVERLAY = """set -e
+layers=$(mktemp -d /run/layers.XXXXXX)
+mkdir -m 755 $layers/upper $layers/work
+mount -n -t overlay -o "lowerdir=$0,upperdir=$layers/upper,workdir=$layers/work" overlay "$0" ||
+    { cp -a "$0/." $layers/upper && mount -n --bind $layers/upper "$0"; }
 """
 _LONGEST = 2 * PATIENCE
 _libc = ctypes.CDLL(None, use_errno=True)

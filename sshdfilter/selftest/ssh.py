@@ -70,7 +70,7 @@ class Ssh:
         return self._at_prompt
 
     def offer(self, password: str) -> bool:
-        """Sends a password, if ssh asks for one, and does not wait for the verdict."""
+        """Sends a password if ssh asks for one, and does not wait for the verdict."""
         if not self.prompted():
             return False
         self._at_prompt = False
