@@ -4,6 +4,8 @@
 
 PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin
 VENV=$PWD/.venv
+# An installed package has bytecode. Without it, every start is slower and takes more memory.
+unset PYTHONDONTWRITEBYTECODE
 
 say() {
     printf '%s: %s\n' "$0" "$*" >&2
@@ -76,11 +78,16 @@ need_packages() {
 }
 
 # Makes .venv, with the checkout and the given extras (such as `test,lint`, or "") installed in it.
-need_venv() {
+need_venv() (
+    # Two runs at once would take each other's half-made environment for a broken one.
+    exec 9< .
+    ! command -v flock > /dev/null || flock 9
     stamp="$PWD $(cksum < pyproject.toml)"
-    if "$VENV/bin/python" -m pip --version > /dev/null 2>&1; then
-        grep -qsxF "$stamp $1" "$VENV/installed" && return
-    else
+    if grep -qsxF "$stamp $1" "$VENV/installed" &&
+        "$VENV/bin/python" -Ic 'import configobj' 2> /dev/null; then
+        return
+    fi
+    if ! "$VENV/bin/python" -m pip --version > /dev/null 2>&1; then
         say "making a virtual environment in $VENV"
         python=/usr/bin/python3
         [ -x $python ] || python=python3
@@ -90,4 +97,4 @@ need_venv() {
     "$VENV/bin/python" -m pip install --quiet --disable-pip-version-check -e ".${1:+[$1]}" >&2 ||
         die "pip could not install them; see its message above"
     printf '%s\n' "$stamp " "$stamp $1" > "$VENV/installed"
-}
+)
