@@ -16,6 +16,10 @@ def _dispatch(arguments: list[str]) -> int:
     if first == "--version":
         print(f"sshdfilter {__version__}")
         return 0
+    if first == "connect":
+        from sshdfilter.gate.call import answer_if_plain
+
+        answer_if_plain(arguments[1:])  # ends the process, unless the words need argparse
     if first == "--help" or not first.startswith(("-", "logpid=")):
         from sshdfilter.commands import run
 

@@ -75,7 +75,8 @@ class Health:
     def status(self) -> dict[str, Any]:
         protection, sshd = self._protection, self._sshd
         if protection is None:
-            return {"faults": [f"the filter could not start: {self._last_bug}"]}
+            fault = f"the filter could not start: {self._last_bug}"
+            return {"ok": False, "running": False, "faults": [fault]}
         keeper, watch = protection.keeper, protection.watch
         ledger, faults = keeper.ledger, list(filter(None, self._faults(protection)))
         last = watch.last_record

@@ -74,6 +74,7 @@ class Daemon:
                 os.setpriority(os.PRIO_PROCESS, 0, min(_PRIORITY, os.nice(0)))
             self._log_problems(self._config)
             self._loop.call(self._protect)
+            self._loop.call(self._take_commands)
             if self._sshd is None:
                 self._follow_alone()
             self._loop.run(lambda: self._stopping or (self._sshd and self._sshd.state == STOPPED))
@@ -101,17 +102,19 @@ class Daemon:
         protection.sources.on_end = self._stop
         if self._sshd:
             self._sshd.on_record = protection.sources.from_sshd
-        operations = Operations(self._loop, protection.keeper)
 
-        def perform(op: str, arguments: Answer, reply: Reply) -> None:
-            if op == "status":
-                reply(self._health.status())
-            else:
-                operations.perform(op, arguments, reply)
+    def _perform(self, op: str, arguments: Answer, reply: Reply) -> None:
+        if op == "status":
+            reply(self._health.status())
+        elif self._protection:
+            Operations(self._loop, self._protection.keeper).perform(op, arguments, reply)
+        else:
+            raise Fault("the filter could not start, and sshd runs unguarded; see the log")
 
+    def _take_commands(self) -> None:
         path = run_path("sock", self._config.options["chain"])
         try:
-            self._server = Server(self._loop, path, perform)
+            self._server = Server(self._loop, path, self._perform)
         except OSError as error:
             self._log.error(f"commands cannot reach the daemon at {path}: {error.strerror}")
 

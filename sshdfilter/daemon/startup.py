@@ -7,7 +7,7 @@ import sys
 from typing import NoReturn
 
 from sshdfilter import config as rulebooks
-from sshdfilter.config.model import Config
+from sshdfilter.config.model import Config, Problem
 from sshdfilter.daemon.instance import Instance
 from sshdfilter.daemon.service import Daemon
 from sshdfilter.errors import Fault, UsageFault
@@ -30,6 +30,18 @@ def _overridden(config: Config, words: dict[str, list[str]]) -> Config:
         others = [name for name in options["logsource"] if name != WRAPPER]
         options["logsource"] = list(dict.fromkeys(named + others))
     return config._replace(options=options)
+
+
+def _load(path: str) -> Config:
+    try:
+        return rulebooks.load(path)
+    except Exception as error:  # sshd must start all the same
+        fault = Problem(path, 0, f"internal error while reading it: {error!r:.300}", True)
+        try:
+            config = rulebooks.load(path, options_only=True)
+        except Exception:
+            config = rulebooks.parse("", path)
+        return config._replace(problems=[fault])
 
 
 def _sshd(config: Config) -> str:
@@ -77,7 +89,7 @@ def start(arguments: list[str]) -> int:
     path = words["config"][-1] if "config" in words else None
 
     def read() -> Config:
-        return _overridden(rulebooks.load(os.path.abspath(path or rulebooks.default_path())), words)
+        return _overridden(_load(os.path.abspath(path or rulebooks.default_path())), words)
 
     config = read()
     invocation = sshd_options.parse(rest, sshd_options.is_dropbear(config.options))
