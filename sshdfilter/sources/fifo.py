@@ -7,6 +7,7 @@ import stat
 from contextlib import suppress
 
 from sshdfilter.sources.source import CHUNK, Channel, Stream
+from sshdfilter.sources.watcher import RENAMED, Watcher
 from sshdfilter.system.loop import Timer
 
 _RETRY = 1.0
@@ -47,8 +48,12 @@ class Fifo:
     def __init__(self, channel: Channel, *, backlog: bool = False) -> None:
         """With `backlog`, what already waits in the pipe is news too."""
         self._channel = channel
-        self._fd: int | None = None
+        self._fd: int | None = None  # the pipe that has the name
+        # Also pipes that have lost it: syslog writes on to those until it is told.
+        self._streams: dict[int, Stream] = {}
+        self._heard = False
         self._timer: Timer | None = None
+        self._names = Watcher(channel.loop, self.check)
         self._reopen()
         if self._fd is not None and not backlog:
             # rsyslog holds the pipe open, and so has filled it while nobody was reading.
@@ -56,48 +61,58 @@ class Fifo:
                 os.read(self._fd, _LARGEST_PIPE)
 
     def _reopen(self) -> None:
-        # The new end is opened before the old one closes: a writer must always find a reader.
+        channel, former = self._channel, self._fd
+        if self._timer:
+            self._timer.cancel()
+        self._fd, self._heard = None, False
         try:
-            fd = _open(self._channel.name)
+            self._fd = fd = _open(channel.name)
         except OSError as error:
-            self.close()
-            self._channel.report(error.strerror)
-            self._timer = self._channel.loop.later(_RETRY, self._reopen)
-            return
-        self.close()
-        self._fd = fd
-        self._heard = False
-        self._stream = Stream(self._channel)
-        self._channel.loop.watch(fd, self._read)
-        self._channel.report(None)
+            channel.report(error.strerror)
+            self._timer = channel.loop.later(_RETRY, self._reopen)
+        else:
+            self._streams[fd] = Stream(channel)
+            channel.loop.watch(fd, lambda: self._read(fd))
+            self._names.watch([(os.path.dirname(os.path.abspath(channel.name)), RENAMED)])
+            channel.report(None)
+        # The old end closes only now: a writer must always find a reader.
+        if former is not None and self._fd is not None and os.path.sameopenfile(former, self._fd):
+            self._drop(former)
+        elif former is not None:
+            channel.loop.watch(former, lambda: self._read(former))
+            self._read(former)
 
-    def _read(self) -> None:
-        assert self._fd is not None
+    def _read(self, fd: int) -> None:
         try:
-            data = os.read(self._fd, CHUNK)
+            data = os.read(fd, CHUNK)
         except BlockingIOError:
             return
         if data:
-            self._heard = True
-            self._stream.feed(data)
+            self._heard |= fd == self._fd
+            self._streams[fd].feed(data)
+        elif fd != self._fd:
+            self._drop(fd)
         elif self._heard:
             self._reopen()
         else:
             # Some kernels report the end again and again while there is no writer.
-            self._channel.loop.unwatch(self._fd)
+            self._channel.loop.unwatch(fd)
             self._timer = self._channel.loop.later(_RETRY / 20, self._reopen)
 
     def check(self) -> None:
-        """A pipe that was removed while it had no writer gives no sign of it."""
         with suppress(OSError):
             if self._fd is not None and os.path.samefile(self._fd, self._channel.name):
                 return
         self._reopen()
 
+    def _drop(self, fd: int) -> None:
+        self._channel.loop.unwatch(fd)
+        del self._streams[fd]
+        os.close(fd)
+
     def close(self) -> None:
         if self._timer:
             self._timer.cancel()
-        if self._fd is not None:
-            self._channel.loop.unwatch(self._fd)
-            os.close(self._fd)
-        self._fd = None
+        self._names.close()
+        for fd in list(self._streams):
+            self._drop(fd)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import signal
 import time
 from contextlib import suppress
@@ -18,7 +19,9 @@ from sshdfilter.system.loop import Timer
 from sshdfilter.text import decode
 
 _SOCKET = "/run/systemd/journal/socket"
-_FIELDS = "MESSAGE,_UID,_PID,SYSLOG_PID,_TRANSPORT"
+_FIELDS = "MESSAGE,_UID,_PID,SYSLOG_PID,_TRANSPORT,SYSLOG_IDENTIFIER"
+_DROPBEAR = "dropbear"
+_DROPBEAR_LINE = re.compile(r"\[(\d{1,9})\] \w{3} [ \d]\d \d\d:\d\d:\d\d ")
 # Enough to cover what is logged while journalctl starts. Older entries are told by their time.
 _LOOK_BACK = 200
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
@@ -29,9 +32,14 @@ Entry = dict[str, Any]
 
 
 def journalctl(sshdname: str, *options: str) -> jobs.Command:
-    tags = [f"SYSLOG_IDENTIFIER={sshdname}{ending}" for ending in ("", "-session", "-auth")]
+    names = [sshdname, f"{sshdname}-session", f"{sshdname}-auth"]
+    tags = [f"SYSLOG_IDENTIFIER={name}" for name in names + [_DROPBEAR] * (sshdname == "sshd")]
     form = ["--quiet", "--all", "--output=json", f"--output-fields={_FIELDS}"]
     return jobs.Command(["journalctl", *form, *options, "_UID=0", *tags])
+
+
+def running() -> bool:
+    return os.path.exists(_SOCKET)
 
 
 def parse_entry(line: str) -> Entry | None:
@@ -44,14 +52,16 @@ def parse_entry(line: str) -> Entry | None:
 
 def record_of(entry: Entry) -> Record | None:
     """What sshd said, or None for an entry that cannot be believed."""
-    # The journal cuts a service's stderr into lines, and `sshd -e` lets a client write those.
-    if entry.get("_UID") != "0" or entry.get("_TRANSPORT") == "stdout":
-        return None
     message = entry.get("MESSAGE")
     if isinstance(message, list) and all(isinstance(byte, int) for byte in message):
         message = decode(bytes(message))
-    if not isinstance(message, str):
+    if entry.get("_UID") != "0" or not isinstance(message, str):
         return None
+    if entry.get("_TRANSPORT") == "stdout":
+        # The journal cuts a service's stderr into lines, and `sshd -e` lets a client write those.
+        # Dropbear quotes no such text, and Debian runs it this way.
+        stamped = entry.get("SYSLOG_IDENTIFIER") == _DROPBEAR and _DROPBEAR_LINE.match(message)
+        return Record(message[stamped.end() :], int(stamped[1])) if stamped else None
     # journald has no pid for a writer outside its own pid namespace.
     pids = (str(entry.get(field)) for field in ("_PID", "SYSLOG_PID"))
     pid = next((int(each) for each in pids if each.isdecimal() and len(each) < 10), None)
@@ -118,7 +128,6 @@ class Journal:
     def _take(self, line: str) -> None:
         entry = parse_entry(line)
         if entry is None:
-            self._channel.skipped += 1
             return
         self._cursor = entry["__CURSOR"]
         this_boot = self._boot in ("", entry.get("_BOOT_ID"))
@@ -156,10 +165,10 @@ class Journal:
 
     def check(self) -> None:
         trouble = self._trouble
-        if trouble is None and not os.path.exists(_SOCKET):
+        if trouble is None and not running():
             trouble = "systemd-journald is not running; name a log file instead"
         elif trouble is None and self._on_stderr:
-            trouble = "the server logs to stderr, where clients can forge lines; drop its -e or -E"
+            trouble = "the server logs to stderr, where clients can forge lines; drop its -e"
         self._channel.report(trouble)
 
     def close(self) -> None:

@@ -40,6 +40,7 @@ class Channel:
         self.fault: str | None = None
         self.skipped = 0
         self._log = log
+        self._warned = False
         self._logged: str | None = None
         self._timer: Timer | None = None
 
@@ -57,6 +58,14 @@ class Channel:
             self._log.error(self.fault)
         self._logged = self.fault
 
+    def warn_of_raw_lines(self) -> None:
+        if not self._warned:
+            self._warned = True
+            self._log.warning(
+                f"logsource {self.name} has lines without a syslog tag; if they are from sshd -e "
+                "or -E, a client can forge them: let sshdfilter start sshd, or use syslog"
+            )
+
     def close(self) -> None:
         if self._timer:
             self._timer.cancel()
@@ -71,11 +80,20 @@ class Stream:
         self._parser = LineParser(channel.sshdname)
 
     def feed(self, data: bytes) -> None:
-        channel, before = self._channel, self._splitter.skipped
-        lines = self._splitter.feed(data)
-        channel.skipped += self._splitter.skipped - before
+        self._pass_on(self._splitter.feed(data))
+
+    def finish(self) -> None:
+        """For input that has ended for good: its last line may lack a newline."""
+        self._pass_on(self._splitter.finish())
+
+    def _pass_on(self, lines: list[str]) -> None:
+        channel = self._channel
+        channel.skipped += self._splitter.skipped
+        self._splitter.skipped = 0
         for line in lines:
             channel.loop.call(self._take, line)
+        if self._parser.raw:
+            channel.warn_of_raw_lines()
 
     def _take(self, line: str) -> None:
         record = self._parser.parse(line)

@@ -24,9 +24,10 @@ class StandardInput:
             return
         except OSError:
             data = b""
-        # The last line may lack its end.
-        self._stream.feed(data or b"\n")
-        if not data:
+        if data:
+            self._stream.feed(data)
+        else:
+            self._stream.finish()
             self.close()
             self._ended()
 
