@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import json
 import os
 import sys
@@ -83,17 +84,26 @@ def _explained(logs: Sequence[Log], config: Config, as_json: bool) -> bool:
     return not as_json and logs[0].at_most(_FEW_LINES)
 
 
-def _cautions(replay: Replay, files: Sequence[LogFile], sshdname: str) -> Iterator[str]:
+def _cautions(
+    replay: Replay, totals: Totals, files: Sequence[LogFile], sshdname: str
+) -> Iterator[str]:
     for file in files:
         if file.skipped:
             lines = counted(file.skipped, "line")
             yield f"{file.name}: skipped {lines} of over {LONGEST_LINE:,} characters"
     if capped := sum(parser.capped for parser in replay.parsers):
         yield f"{counted(capped, 'repeat count')} above {MOST_REPEATS:,} counted as that many"
-    if replay.lines and replay.records == replay.recogniser.unrecognised:
-        yield f"no line was recognised; expected a log with messages of {sshdname}"
-    elif replay.first is None and replay.lines > _FEW_LINES:
+    if replay.overlap:
+        yield "the logs overlap in time and were merged; a password that is in two counts twice"
+    if replay.lines <= _FEW_LINES:
+        return
+    if not any(totals.seen.values()):
+        yield f"found no login and no failure; expected a log with the messages of {sshdname}"
+        return
+    if replay.first is None:
         yield "the log has no time stamps, so no block ends and no count is forgotten"
+    if 2 * sum(parser.raw for parser in replay.parsers) > replay.lines:
+        yield "the lines have no syslog tag; in the output of sshd -e or -E a client can forge some"
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -116,7 +126,12 @@ def run(arguments: argparse.Namespace) -> int:
         if pasted:
             print("Paste log lines, and end with Ctrl-D.", file=sys.stderr)
         replay = Replay(config, observers, explanations)
-        replay.run(logs)
+        # The run makes no cycles, and looking for them would take a tenth of its time.
+        gc.disable()
+        try:
+            replay.run(logs)
+        finally:
+            gc.enable()
 
     if arguments.json:
         facts = totals.facts(replay, sum(file.skipped for file in files))
@@ -125,7 +140,7 @@ def run(arguments: argparse.Namespace) -> int:
         lines = [*([""] if explanations else []), *plain.summary(replay, totals, config.path)]
         print("\n".join(map(escape, lines)))
     sys.stdout.flush()
-    for caution in _cautions(replay, files, config.options["sshdname"]):
+    for caution in _cautions(replay, totals, files, config.options["sshdname"]):
         _warn(caution)
     if arguments.html:
         from sshdfilter.report.page import write_page

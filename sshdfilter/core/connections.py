@@ -21,6 +21,7 @@ from sshdfilter.core.patterns import (
     LOGIN,
     NAME,
     PROMPT,
+    REFUSED,
     SILENT,
     UNKNOWN,
     VERDICT,
@@ -81,7 +82,8 @@ class Connection:
             elif role == PROMPT:
                 self.prompts += repeat
             self.passwords += repeat
-            self.due = max(self.due, self.passwords)
+            if self.passwords > self.due:
+                self.due = self.passwords
             self.kind = INVALID if invalid else FAILED
             if user is not None:
                 self.user = user
@@ -101,6 +103,8 @@ class Connection:
                 self.due = self.due or 1
         elif role == LOGIN:
             self.ending = LOGIN
+        elif role == REFUSED:
+            self.due = self.due or 1
 
 
 class Connections:
@@ -125,7 +129,7 @@ class Connections:
     def _sweep(self, now: float) -> None:
         self.by_pid = _recent(self.by_pid, now)
         self.by_peer = _recent(self.by_peer, now)
-        self._until_sweep = max(250, len(self.by_pid) // 4, len(self.by_peer) // 4)
+        self._until_sweep = max(1000, len(self.by_pid) // 2, len(self.by_peer) // 2) - 1
 
     def logged_in(self, address: str, port: int) -> None:
         self.sessions[address, port] = None

@@ -16,6 +16,7 @@ IGNORE = "ignore"
 CONNECT = "connect"
 NAME = "name"
 UNKNOWN = "unknown"
+REFUSED = "refused"
 PASSWORD = "password"
 PROMPT = "prompt"
 VERDICT = "verdict"
@@ -26,7 +27,7 @@ LEAVE = "leave"
 CLOSE = "close"
 GUESSES = frozenset({PASSWORD, PROMPT, VERDICT})
 ENDINGS = frozenset({SILENT, FAIL, LEAVE, CLOSE})
-ROLES = GUESSES | ENDINGS | {IGNORE, CONNECT, NAME, UNKNOWN, LOGIN}
+ROLES = GUESSES | ENDINGS | {IGNORE, CONNECT, NAME, UNKNOWN, REFUSED, LOGIN}
 
 # Address or host, port, user, and a mark that is not None where the user is invalid.
 Fields = tuple[Optional[str], Optional[str], Optional[str], Optional[str]]

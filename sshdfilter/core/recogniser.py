@@ -8,7 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 from sshdfilter.core.events import Event
 from sshdfilter.core.ownpatterns import OwnPatterns, Reading
-from sshdfilter.core.patterns import CONNECT, GUESSES, IGNORE, UNKNOWN, Fields, Pattern, PatternSet
+from sshdfilter.core.patterns import (
+    CONNECT,
+    GUESSES,
+    IGNORE,
+    NAME,
+    UNKNOWN,
+    Fields,
+    Pattern,
+    PatternSet,
+)
 from sshdfilter.core.tracker import Tracker
 
 if TYPE_CHECKING:
@@ -17,8 +26,9 @@ if TYPE_CHECKING:
 # sshd cuts a message at 500 characters for syslog, its level included, and at 1021 for stderr. A
 # long name can so push the real address off the end, and leave a forged one in its place.
 MAYBE_CUT = 485
-# No name of an account is long enough to push the address this far.
-_FAR = 200
+# A cut that falls among spaces leaves no sign once the journal has trimmed them. But sshd shows at
+# most 200 bytes of a name, so only escapes reach the cut, and they put the forgery beyond here.
+_FAR = 340
 # No server writes more, and the time that a pattern takes grows faster than the text.
 _LONGEST = 2048
 
@@ -42,7 +52,7 @@ class Recogniser:
 
     def feed(self, text: str, pid: int | None, now: float, repeat: int = 1) -> Sequence[Event]:
         """The events that a record gives, having come `repeat` times in a row."""
-        long = len(text) >= MAYBE_CUT
+        long = len(text) > _FAR
         if long:
             text = text[:_LONGEST]
         known = self._find(text)
@@ -57,8 +67,8 @@ class Recogniser:
                 self._own.remember(text, pid)
         if pattern.role == IGNORE:
             return ()
-        fields = pattern.fields(found)
-        if long and fields[0] and found.start("host" if pattern.by_name else "address") > _FAR:
+        fields = pattern.pick(found.groups() + pattern.constants)
+        if long and fields[0] and _in_doubt(pattern, found):
             fields = (None, None, fields[2], fields[3])
         if pattern.for_child and pid is not None:
             pid = int(found["pid"])
@@ -83,7 +93,8 @@ class Recogniser:
         repeat: int,
         known: tuple[Pattern, re.Match[str]] | None,
     ) -> Sequence[Event]:
-        reading = self._own.read(text, pid) if self._own and len(text) < MAYBE_CUT else None
+        whole = len(text) <= _FAR or (known and known[0].role != IGNORE and not _in_doubt(*known))
+        reading = self._own.read(text, pid) if self._own and whole else None
         if reading is None or (known and not _agrees(reading, *known)):
             self.unrecognised += 1
             self.last_pattern = None
@@ -123,6 +134,18 @@ class Recogniser:
         self._tracker.connections.restore(data)
         if self._own:
             self._own.addresses.update(data.get("pids", {}))
+
+
+def _in_doubt(pattern: Pattern, found: re.Match[str]) -> bool:
+    """Whether the address in a long record may be the end of a name, and the real one cut off."""
+    address, _, _, invalid = pattern.fields(found)
+    if address is None:
+        return True
+    far = found.end("host" if pattern.by_name else "address") > _FAR
+    if len(found.string) < MAYBE_CUT:
+        # The message that first names an unknown user shows 100 bytes, which always fit.
+        return far and pattern.role != UNKNOWN
+    return far or invalid is not None or pattern.role in (NAME, UNKNOWN)
 
 
 def _agrees(reading: Reading, pattern: Pattern, found: re.Match[str]) -> bool:

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 
 from sshdfilter.core.addresses import parse_address
 from sshdfilter.core.connections import GRACE, LIFETIME, Connection, Connections
-from sshdfilter.core.events import ACCEPTED, NOAUTH, Event
+from sshdfilter.core.events import ACCEPTED, INVALID, NOAUTH, Event
 from sshdfilter.core.patterns import CLOSE, ENDINGS, LEAVE, LOGIN, SILENT, Fields, Pattern
 
 # The last label starts with a letter, since resolvers read `0xc0.77` as an address.
 _HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.){0,20}[A-Za-z][\w-]{0,62}", re.ASCII)
+# Of an unknown user's name in sshd's first word of it. Later messages show more.
+_SHOWN_OF_NAME = 100
 
 
 class Tracker:
@@ -29,6 +31,8 @@ class Tracker:
         known = None if pid is None else self.connections.by_pid.get(pid)
         if known and given == known.address:
             address = given
+        elif known and invalid is not None and _may_hide_in_name(known, given):
+            given = address = port = None
         else:
             address = parse_address(given) if given else None
         if pid is None:
@@ -42,7 +46,11 @@ class Tracker:
         else:
             connection = self.connections.open(pid, now)
         if address and not (connection.address and (connection.port or not port)):
-            self._pin(connection, address, port, pid)
+            connection.address, connection.port = address, port
+            if port:
+                self.connections.by_peer[address, port] = connection
+            if pid is None:
+                self.connections.by_peer[address, None] = connection
 
         fresh = connection.ending is None
         if fresh:
@@ -79,13 +87,6 @@ class Tracker:
             return known if named else silent
         return known
 
-    def _pin(self, connection: Connection, address: str, port: int | None, pid: int | None) -> None:
-        connection.address, connection.port = address, port
-        if port:
-            self.connections.by_peer[address, port] = connection
-        if pid is None:
-            self.connections.by_peer[address, None] = connection
-
     def _login(
         self, connection: Connection, user: str | None, text: str, given: str | None
     ) -> Sequence[Event]:
@@ -97,6 +98,13 @@ class Tracker:
             if port:
                 self.connections.logged_in(address, port)
         return events
+
+
+def _may_hide_in_name(known: Connection, given: str | None) -> bool:
+    """Whether a record's address may be a piece of the name, wherever something has cut it."""
+    if not (given and known.address and known.user and known.kind == INVALID):
+        return False
+    return given in known.user or len(known.user) >= _SHOWN_OF_NAME
 
 
 def _contradicts(known: Connection, address: str | None, now: float) -> bool:

@@ -40,7 +40,8 @@ class Replay:
         self.recogniser = recogniser_for(config, resolve=False)
         self.ledger = Ledger(config, live=False)
         self.parsers: list[LineParser] = []
-        self.lines = self.records = 0
+        self.lines = 0
+        self.overlap = False
         self.file = ""
         # By the logs' stamps; `first` is None while there has been none.
         self.first: float | None = None
@@ -64,18 +65,18 @@ class Replay:
             self._turn_ends = waiting[0][0] if waiting else FOREVER
             if (resumes := next(reader, None)) is not None:
                 heapq.heappush(waiting, (resumes, rank, reader))
+                self.overlap |= all(log.stamp for log in logs)
 
     def _read(self, log: Log) -> Iterator[float]:
         """Stops at each record that is later than another log's next, and gives its time."""
         parser, time_of = LineParser(self._sshdname), Stamps(log.latest).read
         self.parsers.append(parser)
-        feed, split, tracer = self.recogniser.feed, parser.split, self._tracer
-        number, last_stamp = 0, ""
+        feed, tracer = self.recogniser.feed, self._tracer
+        done, last_stamp = 0, ""
         for lines in log.batches:
-            for line in lines:
-                number += 1
-                if (parts := split(line)) is None:
-                    if tracer and line.strip():
+            for number, parts in enumerate(parser.split(lines), done + 1):
+                if parts is None:
+                    if tracer and lines[number - done - 1].strip():
                         tracer.passed_over(number)
                     continue
                 stamp, text, pid, repeat = parts
@@ -85,15 +86,15 @@ class Replay:
                         if when > self._turn_ends:
                             yield when
                         self._move_to(when)
-                self.records += 1
                 events = feed(text, pid, self._now, repeat)
                 if tracer:
                     tracer.read(number, text, self.recogniser.last_pattern)
                 for event in events:
                     self._judge(event, number)
+            done += len(lines)
             for observer in self._observers:
                 observer.pause()
-        self.lines += number
+        self.lines += done
 
     def _move_to(self, when: float) -> None:
         if self.first is None:

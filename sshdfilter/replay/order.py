@@ -76,7 +76,7 @@ def _age(log: Log) -> int:
 
 
 def _keep_together(logs: list[Log]) -> None:
-    """Copies have lost the times that tell their years. Those that need the least span are taken."""
+    """Copies have lost the times that tell their years. The shortest span is assumed."""
     yearless = [log for log in logs if log.yearless]
     if not yearless:
         return

@@ -6,6 +6,7 @@ import calendar
 import re
 import time
 from collections.abc import Sequence
+from itertools import product
 
 DAY = 86400
 YEAR = 366 * DAY
@@ -49,7 +50,8 @@ _NUMERIC = re.compile(
 )
 _SECONDS = re.compile(r"(?P<unix>\d{1,10})\.\d+|\[ *(?P<uptime>\d{1,9})\.\d+\]")
 _MULTILOG = re.compile(r"@([0-9a-f]{16})[0-9a-f]{8}")
-_SECOND_OF = {f"{second:02}": second for second in range(61)}
+_SIXTY = [f"{number:02}" for number in range(60)]
+_INTO_HOUR = dict(zip(map(":".join, product(_SIXTY, _SIXTY)), range(3600)))
 
 
 class Stamps:
@@ -61,17 +63,17 @@ class Stamps:
         self._latest = latest
         self._previous: float | None = None
         self._booted: float | None = None
-        # The last stamp's text around its seconds, and the time of that minute.
+        # The last stamp's text around its minutes and seconds, and the time of that hour.
         self._before = self._after = "\n"
-        self._minute = 0.0
+        self._hour = 0.0
 
     def read(self, stamp: str) -> float | None:
         """None for a stamp that is no time."""
         if stamp.startswith(self._before) and stamp.endswith(self._after):
             at = len(self._before)
-            second = _SECOND_OF.get(stamp[at : at + 2])
-            if second is not None:
-                return self._minute + second
+            seconds = _INTO_HOUR.get(stamp[at : at + 5])
+            if seconds is not None:
+                return self._hour + seconds
         try:
             when = self._parse(stamp)
         except (ValueError, OverflowError):
@@ -85,9 +87,9 @@ class Stamps:
         if found := _WORDED.fullmatch(stamp) or _NUMERIC.fullmatch(stamp):
             minute = self._worded(found) if found.re is _WORDED else _numeric(found)
             if int(minute) in _PLAUSIBLE:
-                self._before = stamp[: found.start("second")]
+                self._before = stamp[: found.start("minute")]
                 self._after = stamp[found.end("second") :].lstrip(".,0123456789")
-                self._minute = minute
+                self._hour = minute - 60 * int(found["minute"])
             return minute + int(found["second"])
         if found := _MULTILOG.fullmatch(stamp):
             return int(found[1], 16) - _TAI_EPOCH

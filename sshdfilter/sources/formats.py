@@ -7,11 +7,12 @@ part of some program's message, and a client may have written it.
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Optional
 
 from sshdfilter.core.events import Record
+from sshdfilter.core.recogniser import MAYBE_CUT
 
 MOST_REPEATS = 1000
 
@@ -37,21 +38,23 @@ _TEXT = r"(?:[ \t]+(?:\[ID \d+ [\w.]+\] )?(?P<text>.*))?"
 _STAMPED = rf"(?:<\d{{1,3}}>)?(?P<stamp>{_STAMP})[ \t]+"
 _REPEATED = r"(?:--- |- )?[Ll]ast (?:message|output) repeated (?:(\d+) times?|(twice)|once)(?: -+)?"
 _FORMATS = (
-    # multilog and svlogd stamp the server's own stderr, where a message may look like a tag.
-    r"(?P<stamp>@[0-9a-f]{24}|\d{4}-\d\d-\d\d_\S+) "
+    # multilog, svlogd and Docker stamp the server's stderr, where a message may look like a tag.
+    r"(?P<stamp>@[0-9a-f]{24}|\d{4}-\d\d-\d\d(?:_\S+|T[\d:]{8}\.\d{9}Z)) "
     rf"(?!(?:{_HOST} )?(?:{_LEVEL}:? )?\S*\[\d+\]:? )(?P<text>.*)",
     # syslog and its kin: BSD puts the priority before the host, busybox and AIX after it.
     rf"{_STAMPED}(?:<\w+\.\w+> )?(?:{_HOST}[ \t]+)??(?:(?P<level>{_LEVEL}):? )?"
     rf"(?!{_LEVEL}:){_TAG}{_TEXT}",
     # RFC 5424
-    rf"(?:<\d{{1,3}}>)?1 (?P<stamp>\S+) \S+ (?P<tag>\S+) (?:(?P<pid>\d{{1,10}})|\S+) \S+ "
+    r"(?:<\d{1,3}>)?1 (?P<stamp>\S+) \S+ (?P<tag>\S+) (?:(?P<pid>\d{1,10})|\S+) \S+ "
     r'(?:-|(?:\[(?:[^\]"]|"(?:[^"\\]|\\.)*")*\])+)(?: +\ufeff?(?P<text>.*))?',
     # metalog
-    rf"{_STAMPED}\[(?P<tag>[^\s\]]*[^\s\]\d][^\s\]]*)\] (?P<text>.*)",
+    rf"{_STAMPED}\[(?P<tag>[^\s\]]*[^\s\]\d][^\s\]]*)\]:? (?P<text>.*)",
     # `dropbear -E`
     rf"(?:(?:{_STAMP}) )?\[(?P<pid>\d{{1,10}})\] (?P<stamp>\w{{3}} [ \d]\d {_CLOCK}) (?P<text>.*)",
     # A tag and no stamp
     rf"(?:<\d{{1,3}}>)?(?=\S+\[\d+\]: ){_TAG}{_TEXT}",
+    # A stamp and no tag, as in `-- MARK --`: some other program's
+    rf"{_STAMPED}(?P<tag>).*",
 )
 _AGAIN = rf"(?:{_STAMPED}(?:<\w+\.\w+> )?(?:{_HOST} )?(?:syslogd(?:\[\d+\])?: )?)?{_REPEATED}"
 _FOLDED = re.compile(r"message repeated (\d+) times: \[ ?(.*?) ?\]", re.ASCII | re.DOTALL)
@@ -72,33 +75,36 @@ class LineParser:
             self._tags.add("dropbear")
         self._last: Parts | None = None
         # Nearly every line has this shape, which is much quicker to match than the general one.
+        ours = "|".join(map(re.escape, sorted(self._tags)))
         self._usual = re.compile(
-            rf"([A-Z][a-z][a-z] [ \d]\d {_CLOCK}|\d{{4}}-\d\d-\d\dT[^ ]+) [\w.-]+ "
-            r"([\w-]+)\[(\d{1,10})\]: (?![\[ \t]|message repeated|last message)",
-            re.ASCII,
-        ).match
+            rf"\n(?:([A-Z][a-z][a-z] [ \d]\d {_CLOCK}|\d{{4}}-\d\d-\d\dT[\d:.+Z-]+) [\w.-]+ (?:"
+            rf"(?:{ours})\[(\d{{1,10}})\]: (?![\[\s]|message repeated)(.{{1,{MAYBE_CUT - 1}}})$"
+            rf"|(?!{ours}|syslogd)[\w-]+(?:\[\d+\])?: .*)|(.*))",
+            re.ASCII | re.MULTILINE,
+        ).findall
 
     def parse(self, line: str) -> Record | None:
         """None for another program's line."""
-        parts = self.split(line)
+        parts = self.split([line])[0]
         return Record(*parts[1:]) if parts else None
 
-    def split(self, line: str) -> Parts | None:
-        """As `parse`, with the stamp, which is empty if the line has none."""
-        header = self._usual(line)
-        if header is None:
-            return self._split_unusual(line)
-        stamp, tag, pid = header.groups()
-        ours = tag in self._tags
-        self._last = (stamp, line[header.end() :].rstrip(), int(pid), 1) if ours else None
-        return self._last
+    def split(self, lines: Sequence[str]) -> list[Parts | None]:
+        """As `parse` for each line, with the stamp, which is empty if the line has none."""
+        every: list[Parts | None] = []
+        for stamp, pid, text, unusual in self._usual("\n".join(["", *lines])):
+            if stamp:
+                self._last = parts = (stamp, text.rstrip(), int(pid), 1) if pid else None
+                every.append(parts)
+            else:
+                every.append(self._split_unusual(unusual))
+        return every
 
     def _split_unusual(self, line: str) -> Parts | None:
         indented = line.startswith(_CONTINUATION)
-        line = line.strip().lstrip("\0")
+        line = line.lstrip("\0").lstrip()
         if not line or line.startswith("-- "):
             return None
-        if "ast " in line and (again := _compiled(_AGAIN).fullmatch(line)):
+        if "ast " in line and (again := _compiled(_AGAIN).fullmatch(line.rstrip())):
             return self._again(again)
         self._last = None if indented else self._read(line)
         return self._last
@@ -115,13 +121,16 @@ class LineParser:
         tag, text, pid = fields.get("tag"), fields.get("text") or "", fields.get("pid")
         if tag is not None and tag.rpartition("/")[2] not in self._tags:
             return None
-        if tag is None and pid is None:
+        if tag is None and pid is None and text:
             self.raw += 1
         repeat = 1
-        if folded := _FOLDED.fullmatch(text):
+        if folded := _FOLDED.fullmatch(text.rstrip()):
             text, repeat = folded[2], self._count(folded[1])
+        # Spaces at the end may be a client's, where the cut fell, so they count towards the length.
         if fields.get("level") and len(text) in _BUSYBOX_CUT:
-            text += " [perhaps cut]"
+            text = text.ljust(MAYBE_CUT)
+        if len(text) < MAYBE_CUT:
+            text = text.rstrip()
         if not (text and repeat):
             return None
         return fields.get("stamp") or "", text, int(pid) if pid else None, repeat

@@ -65,7 +65,7 @@ class LineSplitter:
         text = self._rest + text
         lines = text.split("\n")
         self._rest = lines.pop()
-        if lines and (self._too_long or len(text) > LONGEST_LINE):
+        if lines and (self._too_long or max(map(len, lines)) > LONGEST_LINE):
             self._blank_long(lines)
         if len(self._rest) > LONGEST_LINE:
             self._rest, self._too_long = "", True
