@@ -30,9 +30,13 @@ class IpSet:
 
     def fill(self, blocks: Blocks) -> Steps[None]:
         """Fills a spare set and swaps it in, so that no block lapses."""
-        creation = [f"create {name} {self._kind}" for name in (self.name, self._spare)]
-        swap = [f"swap {self._spare} {self.name}", f"destroy {self._spare}"]
-        return self._send([*creation, f"flush {self._spare}", *_lines(self._spare, blocks), *swap])
+        spare = self._spare
+        # One of another size is no obstacle, since the swap replaces it.
+        creation = f"ipset create {self.name} {self._kind}"
+        yield from self._firewall.run(*creation.split(), harmless="already exists")
+        start = [f"create {spare} {self._kind}", f"flush {spare}"]
+        swap = [f"swap {spare} {self.name}", f"destroy {spare}"]
+        yield from self._send([*start, *_lines(spare, blocks), *swap])
 
     def change(self, changes: Blocks) -> Steps[None]:
         return self._send(list(_lines(self.name, changes)))

@@ -12,8 +12,16 @@ from contextlib import suppress
 from itertools import islice
 
 from sshdfilter.config.model import Options
-from sshdfilter.core.addresses import Network
-from sshdfilter.firewalls.protocol import Blocks, Closable, Firewall, Owner, Refused, Steps, timeout
+from sshdfilter.firewalls.protocol import (
+    Blocks,
+    Closable,
+    Firewall,
+    Owner,
+    Refused,
+    Steps,
+    netmask,
+    timeout,
+)
 from sshdfilter.system.loop import Loop
 from sshdfilter.system.netlink.nftables import Edit, SetEditor, watch_tables
 
@@ -93,10 +101,9 @@ class Nftables(Firewall):
         self._sets = names
 
     def _new_set(self, name: str) -> list[str]:
-        bits, source = (32, "ip saddr") if name.startswith("v4") else (128, "ip6 saddr")
-        if (prefix := int(name[3:])) < bits:
-            mask = Network(bits, (1 << bits) - 1, bits).widened(prefix)
-            source += f" & {mask._replace(prefix=bits)}"
+        zero, source = ("0.0.0.0", "ip saddr") if name.startswith("v4") else ("::", "ip6 saddr")
+        if name not in ("v4_32", "v6_128"):
+            source += f" & {netmask(f'{zero}/{name[3:]}')}"
         new = f"tcp dport {{ {', '.join(map(str, self.ports))} }} tcp flags & (syn | ack) == syn"
         drop = f'{new} {source} @{name} drop comment "{self._note}"'
         return [
