@@ -53,8 +53,10 @@ def _template(value: str) -> str:
 
 def _redis_url(value: str) -> str:
     url = unescape(value)
-    if url and not re.fullmatch(r"(?:rediss?|unix)://\S+", url):
-        raise ValueError("a URL that starts with redis:// or rediss://")
+    if url:
+        from sshdfilter.fleet.location import locate
+
+        locate(url)
     return url
 
 

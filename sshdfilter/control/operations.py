@@ -162,7 +162,8 @@ class Operations:
 
     def _unblock(self, now: float, change: _Change, address: str) -> Answer:
         answer = self._lift(now, change, _target(address), "by hand")
-        for target in answer["unblocked"]:
+        # Also where nothing was blocked: this may be the one host that still lets the address in.
+        for target in dict.fromkeys([*answer["unblocked"], answer["address"]]):
             self._keeper.on_pardon(target)
         return answer
 

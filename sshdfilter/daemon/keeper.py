@@ -46,6 +46,8 @@ class Keeper:
         self.on_enforced: Callable[[list[str]], object] = lambda _: None
         # Called with each new block, of any origin, once the firewall has had its turn.
         self.on_placed: Callable[[str, Block], object] = lambda *_: None
+        # Called when a block has ended, for any reason.
+        self.on_released: Callable[[str], object] = lambda _: None
         # Called when an administrator lifts a block.
         self.on_pardon: Callable[[str], object] = lambda _: None
         self._loop = loop
@@ -181,6 +183,7 @@ class Keeper:
                 first.pop()(fault)
 
         self.settle()
+        self.on_released(target)
         if self.enforcer:
             self.enforcer.unblock(target, announce)
         else:

@@ -61,15 +61,20 @@ class Protection:
         keeper = self.keeper
         if self.fleet:
             self.fleet.close()
-        self.fleet, keeper.on_placed, keeper.on_pardon = None, lambda *_: None, lambda _: None
+        self.fleet = None
+        keeper.on_placed = keeper.on_released = keeper.on_pardon = lambda *_: None
+        if keeper.config.broken:
+            return
         if keeper.config.options["fleet"]:
             from sshdfilter.fleet.link import FleetLink
 
             self.fleet = FleetLink(self._loop, self._log, keeper)
             keeper.on_placed, keeper.on_pardon = self.fleet.placed, self.fleet.pardoned
-            for target in keeper.store.meta.get("pardons", ()):
-                self.fleet.pardoned(target)
-            keeper.store.set_meta("pardons", [])
+            keeper.on_released = self.fleet.released
+        elif keeper.store.meta.get("fleet"):
+            from sshdfilter.fleet.adoption import leave
+
+            leave(keeper)
 
     def _take_lock(self) -> None:
         """The last run's writer, or a command, may not have finished with the state."""
@@ -126,8 +131,8 @@ class Protection:
         self.names.refresh()
         self.keeper.lift_exempt()
         changed = {name for name in options if options[name] != old.options[name]}
-        if any(name.startswith("fleet") for name in changed):
-            self._loop.call(self._join_fleet)
+        # Always, since the rulebook decides which of the fleet's blocks count here.
+        self._loop.call(self._join_fleet)
         if changed.intersection(_FIREWALL_OPTIONS) or self.keeper.enforcer is None:
             self.keeper.replace_enforcer(self._cover_again)
         elif old.broken:
