@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import ctypes
 import os
+import socket
 import subprocess
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from sshdfilter.errors import Fault
-from sshdfilter.selftest.processes import PATIENCE, Process, TimedOut
+from sshdfilter.selftest.processes import PATIENCE, Process, TimedOut, wait_for
 
 PATH = os.environ.get("PATH", os.defpath) + ":/usr/local/sbin:/usr/sbin:/sbin"
 
@@ -183,7 +184,15 @@ class Host:
     def add_address(self, address: str) -> None:
         if address not in self.addresses:
             self.run("ip", "address", "replace", address, "dev", "eth0")
+            if ":" in address:  # it is tentative until a kernel worker has had its turn
+                wait_for(lambda: self._binds(address), f"{address} to be usable")
             self.addresses.append(address)
+
+    def _binds(self, address: str) -> bool:
+        with self.network(), socket.socket(socket.AF_INET6) as link, suppress(OSError):
+            link.bind((address.partition("/")[0], 0))
+            return True
+        return False
 
     def close(self) -> None:
         assert self._holder.stdin and self._holder.stdout
