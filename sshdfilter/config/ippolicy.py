@@ -38,7 +38,9 @@ def _with_pattern(rule: AddressLine, written: str) -> AddressLine:
         address = found[1].replace("\\", "")
         if parse_address(address) == address:
             return rule._replace(networks=(Network.of(address),))
-    return rule._replace(pattern=patterns.for_addresses(written, rule.exempt))
+    tree = patterns.tree_of(written)
+    pattern = patterns.compile_tree(tree, written, patterns.LONGEST_ADDRESS, doubt=rule.exempt)
+    return rule._replace(pattern=pattern, tree=tree)
 
 
 class _Reader:

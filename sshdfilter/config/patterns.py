@@ -127,10 +127,6 @@ def for_names(written: str) -> Matcher:
     return compile_tree(tree_of(written, "s"), written)
 
 
-def for_addresses(written: str, exempt: bool) -> Matcher:
-    return compile_tree(tree_of(written), written, LONGEST_ADDRESS, exempt)
-
-
 def for_sanitise(written: str) -> Matcher:
     """Matches where removing the pattern would change a name, so never for matching nothing."""
     tree = tree_of(written or "(?!)", "s")

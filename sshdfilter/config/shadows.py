@@ -103,10 +103,10 @@ def _looks_around(node: Node) -> bool:
 def _heeds(tree: Group) -> set[Node]:
     """START if it minds what comes before its match, and END if it minds what comes after."""
     nodes = list(tree.branches[0]) if len(tree.branches) == 1 else [tree]
-    if len(nodes) > 1 and nodes[-1] == END and isinstance(rest := nodes[-2], Repeat):
-        if rest.node in _ANY and rest.high == UNBOUNDED:
-            # `.*$` asks nothing of the end, and `^.*$` nothing at all.
-            nodes = [] if nodes[:-2] == [START] else nodes[:-2]
+    rest = nodes[-2] if len(nodes) > 1 and nodes[-1] == END else None
+    if isinstance(rest, Repeat) and rest.node in _ANY and rest.high == UNBOUNDED:
+        # `.*$` asks nothing of the end, and `^.*$` nothing at all.
+        nodes = [] if nodes[:-2] == [START] else nodes[:-2]
     heeds: set[Node] = set()
     for node in _within(Group("", [nodes])):
         if isinstance(node, Atom) and node in (START, END):

@@ -6,7 +6,7 @@ or `network/prefix`. The `ipaddress` module would cost the daemon memory and eve
 
 from __future__ import annotations
 
-from bisect import bisect_left
+from bisect import bisect_left, insort
 from collections.abc import Iterator
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 from typing import Generic, NamedTuple, TypeVar
@@ -49,10 +49,9 @@ class Network(NamedTuple):
         address, _, length = target.partition("/")
         packed = pack(address)
         bits = len(packed) * 8
-        whole = cls(bits, int.from_bytes(packed, "big"), bits)
-        if prefix is None and not length:
-            return whole
-        return whole.widened(int(length) if prefix is None else prefix)
+        if prefix is None:
+            prefix = int(length or bits)
+        return cls(bits, int.from_bytes(packed, "big") >> bits - prefix << bits - prefix, prefix)
 
     def widened(self, prefix: int) -> Network:
         spare = self.bits - prefix
@@ -94,15 +93,22 @@ class NetworkMap(Generic[T]):
 
     def __init__(self) -> None:
         self._tables: dict[tuple[int, int], dict[int, T]] = {}
-        self._sorted: list[Network] | None = None
+        self._sorted: dict[tuple[int, int], list[int]] = {}  # of the tables, once asked for
 
     def __bool__(self) -> bool:
         return bool(self._tables)
 
+    def __len__(self) -> int:
+        return sum(map(len, self._tables.values()))
+
     def add(self, network: Network, value: T) -> None:
         """The first value for a network stays."""
-        self._tables.setdefault((network.bits, network.prefix), {}).setdefault(network.first, value)
-        self._sorted = None
+        shape = network.bits, network.prefix
+        table = self._tables.setdefault(shape, {})
+        if network.first not in table:
+            table[network.first] = value
+            if shape in self._sorted:
+                insort(self._sorted[shape], network.first)
 
     def covering(self, network: Network) -> list[T]:
         """The values of the networks that hold all of this one."""
@@ -117,19 +123,17 @@ class NetworkMap(Generic[T]):
 
     def inside(self, network: Network) -> Iterator[tuple[Network, T]]:
         """The narrower networks within this one."""
-        ordered = self.ordered()
-        start = bisect_left(ordered, (network.bits, network.first, network.prefix + 1))
-        for index in range(start, len(ordered)):
-            inner = ordered[index]
-            if not inner.overlaps(network):
-                return
-            yield inner, self._tables[inner.bits, inner.prefix][inner.first]
+        self.sort()
+        for (bits, prefix), firsts in self._sorted.items():
+            if bits == network.bits and prefix > network.prefix:
+                start = bisect_left(firsts, network.first)
+                for index in range(start, bisect_left(firsts, network.last + 1, start)):
+                    first = firsts[index]
+                    yield Network(bits, first, prefix), self._tables[bits, prefix][first]
 
-    def ordered(self) -> list[Network]:
-        if self._sorted is None:
-            self._sorted = sorted(
-                Network(bits, first, prefix)
-                for (bits, prefix), table in self._tables.items()
-                for first in table
-            )
-        return self._sorted
+    def sort(self) -> None:
+        """Does now what the first `inside` would otherwise do while a guesser waits."""
+        if len(self._sorted) < len(self._tables):
+            for shape, table in self._tables.items():
+                if shape not in self._sorted:
+                    self._sorted[shape] = sorted(table)

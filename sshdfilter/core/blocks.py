@@ -39,7 +39,7 @@ class BlockTable(Table[Block]):
         if entry.origin in BY_HAND:
             self.by_hand += 1
         elif len(self.rows) - self.by_hand >= self.cap:
-            self._make_room()
+            self._make_room(now)
         if "/" in target:
             self._shapes[_shape(target)] += 1
         self.rows[target] = entry
@@ -55,13 +55,16 @@ class BlockTable(Table[Block]):
         if block is not None:
             self.by_hand -= block.origin in BY_HAND
             if "/" in target:
-                self._shapes -= Counter([_shape(target)])
+                shape = _shape(target)
+                self._shapes[shape] -= 1
+                if not self._shapes[shape]:
+                    del self._shapes[shape]
         return block
 
-    def _make_room(self) -> None:
-        """Other hosts' blocks go first, then those nearest their end, a hundredth at a time."""
+    def _make_room(self, now: float) -> None:
+        """A hundredth goes: what has ended, other hosts' blocks, then those nearest their end."""
         automatic = (
-            (block.origin != FLEET, block.until, age, target)
+            (block.origin != FLEET and block.until > now, block.until, age, target)
             for age, (target, block) in enumerate(self.rows.items())
             if block.origin not in BY_HAND
         )

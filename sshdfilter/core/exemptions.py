@@ -1,70 +1,38 @@
-"""IPPOLICY: the first line that names an address, and whether a network holds an exempt one."""
+"""IPPOLICY: the first line that names an address, and what the lines say of a whole network."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from sshdfilter.core.addresses import Network, NetworkMap
-from sshdfilter.core.rulebook import AddressLine, Matcher
+from sshdfilter.core.reach import may_match_some, must_match_all
+from sshdfilter.core.rulebook import AddressLine
 
 OWN = AddressLine(0, "this host's own address", exempt=True)
 
-_LOOPBACK = (Network.of("127.0.0.0/8"), Network.of("::1"))
-# One character of an anchored pattern's fixed start, unless a quantifier makes it optional.
-_FIXED = re.compile(r"(\\[.:]|[0-9a-f:.])(?![?*{])")
-
-
-def _lead(network: Network) -> str:
-    """The text that every address of a network starts with."""
-    if network.bits == 32:
-        return "".join(f"{octet}." for octet in network.packed[: network.prefix // 8])
-    lead = ""
-    for index in range(network.prefix // 16):
-        group = network.first >> 112 - 16 * index & 0xFFFF
-        if not group:  # may be folded into `::`
-            break
-        lead += f"{group:x}:"
-    return lead
-
-
-def _may_match_within(pattern: Matcher, network: Network) -> bool:
-    """False only where it is certain that the pattern matches no address of the network."""
-    if network.bits - network.prefix <= 8 and network.bits == 32:
-        every = range(network.first, network.last + 1)
-        return any(pattern.search(str(Network(32, value, 32))) for value in every)
-    source = pattern.pattern
-    outside_groups, found = source, 1
-    while found:
-        outside_groups, found = re.subn(r"\([^()]*\)", "_", outside_groups)
-    if "|" in outside_groups:
-        return True
-    if network.bits == 128 and re.search(r"\\\.(?![?*{])", re.sub(r"\[.*\]", "", outside_groups)):
-        return False
-    if not source.startswith("^"):
-        return True
-    position = 1
-    for character in _lead(network):
-        fixed = _FIXED.match(source, position)
-        if not fixed:
-            break
-        if fixed.group() != "." and fixed.group()[-1] != character:
-            return False
-        position = fixed.end()
-    return True
+_LOOPBACK = ("127.0.0.0/8", "::1")
+_MOST_REMEMBERED = 1024
 
 
 class AddressPolicy:
     def __init__(self, lines: Sequence[AddressLine]) -> None:
-        self._lines = lines
-        self._patterns = [(n, line.pattern) for n, line in enumerate(lines) if line.pattern]
-        self._fixed: NetworkMap[int] = NetworkMap()
+        # The maps hold indices into this. OWN comes last, so a `-` line outranks it.
+        self._lines = [*lines, OWN]
+        self._patterns = [
+            (index, line.pattern, line.tree)
+            for index, line in enumerate(lines)
+            if line.pattern and line.tree
+        ]
+        # Apart, so that a search for an exemption never wades through a long list of bans.
+        self._spared: NetworkMap[int] = NetworkMap()
+        self._banned: NetworkMap[int] = NetworkMap()
         for index, line in enumerate(lines):
             for network in line.networks:
-                self._fixed.add(network, index)
-        self._fixed.ordered()  # sorted now, rather than while the first guesser waits
+                (self._spared if line.exempt else self._banned).add(network, index)
+        self._spared.sort()
         self._named: NetworkMap[int] = NetworkMap()
-        self._own: dict[str, Network] = {}
+        self._within: dict[Network, AddressLine | None] = {}
+        self.set_own(())
 
     @property
     def names(self) -> list[str]:
@@ -77,19 +45,32 @@ class AddressPolicy:
             for name in line.names:
                 for address in answers.get(name, ()):
                     self._named.add(Network.of(address), index)
+        self._changed()
 
     def set_own(self, addresses: Iterable[str]) -> None:
-        self._own = {address: Network.of(address) for address in addresses}
+        self._own = set(addresses)
+        self._own_networks: NetworkMap[int] = NetworkMap()
+        for target in (*_LOOPBACK, *self._own):
+            self._own_networks.add(Network.of(target), len(self._lines) - 1)
+        self._changed()
+
+    def _changed(self) -> None:
+        self._maps = [each for each in (self._spared, self._banned, self._named) if each]
+        self._within.clear()
 
     def _first_covering(self, network: Network) -> int:
-        covering = self._fixed.covering(network) + self._named.covering(network)
-        return min(covering, default=len(self._lines))
+        """One past the last line if there is none."""
+        first = len(self._lines)
+        for each in self._maps:
+            if covering := each.covering(network):
+                first = min(first, *covering)
+        return first
 
     def match(self, address: str) -> AddressLine | None:
         first = none = len(self._lines)
-        if self._fixed or self._named:
+        if self._maps:
             first = self._first_covering(Network.of(address))
-        for index, pattern in self._patterns:
+        for index, pattern, _ in self._patterns:
             if index > first:
                 break
             if pattern.search(address):
@@ -102,18 +83,31 @@ class AddressPolicy:
 
     def exemption_within(self, network: Network) -> AddressLine | None:
         """A line that exempts some address of the network. In doubt, there is one."""
-        first = self._first_covering(network)
-        if first < len(self._lines) and self._lines[first].exempt:
-            return self._lines[first]
-        for table in (self._fixed, self._named):
+        if network not in self._within:
+            if len(self._within) >= _MOST_REMEMBERED:
+                self._within.clear()
+            self._within[network] = self._exemption_within(network)
+        return self._within[network]
+
+    def _exemption_within(self, network: Network) -> AddressLine | None:
+        lines, first = self._lines, self._first_covering(network)
+        if first < len(lines) and lines[first].exempt:
+            return lines[first]
+        for table in (self._spared, self._named, self._own_networks):
             for _, index in table.inside(network):
-                if index < first and self._lines[index].exempt:
-                    return self._lines[index]
-        for index, pattern in self._patterns:
-            if index < first and self._lines[index].exempt and _may_match_within(pattern, network):
-                return self._lines[index]
-        if first == len(self._lines) and any(
-            own.overlaps(network) for own in (*_LOOPBACK, *self._own.values())
-        ):
-            return OWN
-        return None
+                if index < first and lines[index].exempt:
+                    return lines[index]
+        for index, pattern, tree in self._patterns:
+            if index < first and lines[index].exempt and may_match_some(pattern, tree, network):
+                return lines[index]
+        return OWN if first == len(lines) and self._own_networks.covering(network) else None
+
+    def bans_all(self, network: Network) -> bool:
+        """Whether one `-` line certainly matches every address of the network."""
+        first = self._first_covering(network)
+        if first < len(self._lines):
+            return not self._lines[first].exempt
+        return any(
+            not self._lines[index].exempt and must_match_all(pattern, tree, network)
+            for index, pattern, tree in self._patterns
+        )

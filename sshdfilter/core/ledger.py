@@ -6,14 +6,15 @@ its own target alone; every table is capped. Times are seconds on a clock that n
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Any, NamedTuple
 
 from sshdfilter.config.model import Config
-from sshdfilter.core import decisions
+from sshdfilter.core import counts, decisions
 from sshdfilter.core.addresses import Network, NetworkMap
 from sshdfilter.core.blocks import BlockTable
 from sshdfilter.core.decisions import Decision
-from sshdfilter.core.events import ACCEPTED, FAILED, Event
+from sshdfilter.core.events import ACCEPTED, Event
 from sshdfilter.core.exemptions import AddressPolicy
 from sshdfilter.core.rulebook import AddressLine, Rule
 from sshdfilter.core.tables import (
@@ -22,17 +23,17 @@ from sshdfilter.core.tables import (
     RULE,
     Allowance,
     Block,
-    Failure,
     Offence,
     Table,
     Tally,
     Visits,
 )
-from sshdfilter.text import FOREVER, LONGEST
+from sshdfilter.text import FOREVER
 
 ALLOWED = AddressLine(0, "sshdfilter allow", exempt=True)
 
-_LONGEST_NAME = 64
+# Behind NAT64, one /64 is the whole IPv4 Internet.
+_TRANSLATED = "64:ff9b:"
 
 
 class Caps(NamedTuple):
@@ -74,6 +75,7 @@ class Ledger:
         self._allowed_networks = NetworkMap()
         for target in self.allowed.rows:
             self._allowed_networks.add(Network.of(target), target)
+        self._allowed_networks.sort()
 
     def standing(self, address: str, now: float) -> AddressLine | None:
         """The exemption or ban of an address."""
@@ -88,23 +90,31 @@ class Ledger:
         if "/" not in target:
             line = self.standing(target, now)
             return line if line is not None and line.exempt else None
-        network = Network.of(target)
-        inside = [each for _, each in self._allowed_networks.inside(network)]
-        for each in self._allowed_networks.covering(network) + inside:
-            if self.allowed.get(each, now):
-                return ALLOWED
+        return self._exemption_within(Network.of(target), now)
+
+    def _exemption_within(self, network: Network, now: float) -> AddressLine | None:
+        if self.allowed.rows:
+            inside = (each for _, each in self._allowed_networks.inside(network))
+            for each in chain(self._allowed_networks.covering(network), inside):
+                if self.allowed.get(each, now):
+                    return ALLOWED
         return self.policy.exemption_within(network)
 
+    def _network(self, address: str) -> Network | None:
+        """The network that an address is counted with, or None if it always stands alone."""
+        if ":" not in address:
+            return None if self._ip4prefix == 32 else Network.of(address, self._ip4prefix)
+        prefix = self._options["ip6prefix"]
+        alone = prefix == 128 or address.startswith(_TRANSLATED)
+        return None if alone else Network.of(address, prefix)
+
     def network_of(self, address: str) -> str:
-        prefix = self._options["ip6prefix"] if ":" in address else self._ip4prefix
-        return str(Network.of(address, prefix))
+        return str(self._network(address) or address)
 
     def target_of(self, address: str, now: float) -> str:
         """What an address is counted and blocked as: alone, if a neighbour is exempt."""
-        if self._ip4prefix == 32 and ":" not in address:
-            return address
-        network = self.network_of(address)
-        return address if self.exemption(network, now) else network
+        network = self._network(address)
+        return address if not network or self._exemption_within(network, now) else str(network)
 
     def trusted(self, target: str, now: float) -> bool:
         seen = self.logins.get(target, now)
@@ -128,12 +138,12 @@ class Ledger:
         if covering and not self._live:
             return Decision(decisions.STOPPED, covering[0][0], None, 0, covering[0][1])
         if line is not None:
-            return self._extend(*covering[0], now) if covering else self._ban(event, line, now)
+            return self._ban(event, line, now)
         target = self.target_of(address, now)
         if self.users.trusted is not None and (event.opens or event.kind == ACCEPTED):
             self._visit(target, event.opens, event.kind == ACCEPTED, now)
         if event.kind == ACCEPTED:
-            return self._forgive(event, target, now)
+            return self._forgive(event, target, covering, now)
         rule = self.rule_for(target, event.kind, event.user, now)
         if rule is None or rule.chances == FOREVER:
             return Decision(decisions.IGNORED, target, rule)
@@ -160,19 +170,18 @@ class Ledger:
 
     def _count(self, event: Event, target: str, rule: Rule, now: float) -> Decision:
         tally = self.counts.get(target, now)
-        failure = Failure(now, event.address, event.kind, event.user and event.user[:_LONGEST_NAME])
-        failures = (*(tally.failures if tally else ()), failure)[-self.users.most_chances - 1 :]
+        held, failure = tally.failures if tally else (), counts.failure_of(event, now)
+        failures = counts.with_failure(held, failure, self.users.most_chances)
         counted, window = failures, rule.window
         if window:
             counted = tuple(each for each in failures if each.time > now - window)
-        memory = self._options["remember"] if rule.seconds == FOREVER else rule.seconds
-        until = now + max(memory, window or 0)
+        until = now + max(rule.seconds, window or 0)
         if len(counted) <= rule.chances:
             self.counts.put(target, Tally(until, failures), now)
             return Decision(decisions.COUNTED, target, rule, len(counted))
         earlier = self.offences.get(target, now)
         offence = earlier.blocks + 1 if earlier else 1
-        seconds = self._escalated(rule.seconds, offence)
+        seconds = counts.escalated(rule.seconds, offence, self._options)
         last = decisions.attempt(event.kind, event.user)
         reason = f"{len(counted)} failures, the last: {last}" if len(counted) > 1 else last
         block = Block(now + seconds, seconds, RULE, rule.text, reason, event.address)
@@ -181,20 +190,23 @@ class Ledger:
         self.offences.put(target, Offence(block.until + self._options["remember"], offence), now)
         return Decision(decisions.BLOCKED, target, rule, len(counted), block, counted, offence)
 
-    def _escalated(self, seconds: float, offence: int) -> float:
-        if seconds == FOREVER or 0 < self._options["blacklist_after"] <= offence:
-            return FOREVER
-        grown: float = seconds * self._options["escalate"] ** min(offence - 1, 90)
-        return max(seconds, round(min(grown, self._options["escalate_max"], LONGEST)))
-
     def _ban(self, event: Event, line: AddressLine, now: float) -> Decision:
         address, seconds = event.address, self._options["maxblocktime"]
+        # One by one, a banned /64 would get more guesses than one that is not banned.
+        network = self._network(address)
+        whole = network is not None and self.policy.bans_all(network)
+        target = self.target_of(address, now) if whole else address
+        old = self.blocks.get(target, now)
+        if old and (old.origin == BAN or old.until >= now + seconds):
+            return self._extend(target, old, now)
         reason = f"banned address, {decisions.attempt(event.kind, event.user)}"
         block = Block(now + seconds, seconds, BAN, line.text, reason, address)
-        self.blocks.put(address, block, now)
-        rule = Rule(line.line, line.text, 0, None, seconds)
-        failures = (Failure(now, address, event.kind, event.user),)
-        return Decision(decisions.BLOCKED, address, rule, 1, block, failures, 1)
+        self.blocks.put(target, block, now)
+        rule, failures = (
+            Rule(line.line, line.text, 0, None, seconds),
+            (counts.failure_of(event, now),),
+        )
+        return Decision(decisions.BLOCKED, target, rule, 1, block, failures, 1)
 
     def _extend(self, target: str, block: Block, now: float) -> Decision:
         # Not counted: the connections that a block cuts off would otherwise be held against it.
@@ -209,24 +221,20 @@ class Ledger:
             until = ended + self._options["remember"]
             self.offences.put(target, Offence(until, offence.blocks), now)
 
-    def _forgive(self, event: Event, target: str, now: float) -> Decision:
-        """A login speaks for its own address and account, and for no neighbour or other account."""
+    def _forgive(
+        self, event: Event, target: str, covering: list[tuple[str, Block]], now: float
+    ) -> Decision:
         tally = self.counts.get(target, now)
-        own = (None, event.user and event.user[:_LONGEST_NAME])
-        kept = tuple(
-            each
-            for each in (tally.failures if tally else ())
-            if each.address != event.address or (each.kind == FAILED and each.user not in own)
-        )
+        kept = counts.unforgiven(tally.failures if tally else (), event)
         if tally and kept:
             self.counts.put(target, Tally(tally.until, kept), now)
         else:
             self.counts.drop(target)
-        block = self.blocks.get(target, now)
-        if block is None or block.origin != RULE or block.source != event.address:
-            return Decision(decisions.FORGIVEN, target, None, len(kept))
-        self.lift(target, now)
-        return Decision(decisions.FORGIVEN, target, None, len(kept), block)
+        for blocked, block in covering:
+            if block.origin == RULE and block.source == event.address:
+                self.lift(blocked, now)
+                return Decision(decisions.FORGIVEN, blocked, None, len(kept), block)
+        return Decision(decisions.FORGIVEN, target, None, len(kept))
 
     def lift(self, target: str, now: float) -> Block | None:
         block = self.blocks.drop(target)
@@ -259,4 +267,5 @@ class Ledger:
         """Frees what has expired. Readers ignore such entries, so this is only for the space."""
         for table in (self.counts, self.offences, self.visits, self.logins, self.allowed):
             table.sweep(now)
-        self.index_allowed()
+        if len(self._allowed_networks) != len(self.allowed.rows):
+            self.index_allowed()

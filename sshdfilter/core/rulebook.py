@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from sshdfilter.core.addresses import Network
 from sshdfilter.core.events import INVALID, NOAUTH, NOID
 from sshdfilter.text import FOREVER
+
+if TYPE_CHECKING:
+    from sshdfilter.config.syntax import Group
 
 KEYWORDS = ("DEFAULT", "INVALID", "DIRTY", "NOID", "NOAUTH", "TRUSTED")
 
@@ -41,6 +44,7 @@ class AddressLine(NamedTuple):
     pattern: Matcher | None = None
     networks: Sequence[Network] = ()
     names: Sequence[str] = ()
+    tree: Group | None = None  # the pattern's shape
 
 
 class MailLine(NamedTuple):

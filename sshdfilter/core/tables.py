@@ -78,7 +78,7 @@ class Table(Generic[E]):
 
     def put(self, target: str, entry: E, now: float) -> None:
         if self.rows.pop(target, None) is None and len(self.rows) >= self._sweep_at:
-            self.sweep(now)
+            self._make_room(now)
         self.rows[target] = entry
         if self.changed is not None:
             self.changed.add(target)
@@ -90,11 +90,16 @@ class Table(Generic[E]):
         return entry
 
     def sweep(self, now: float) -> None:
-        """Drops what has expired and, if still nearly full, the stalest entries."""
+        """Drops what has expired."""
         for target in [target for target, entry in self.rows.items() if entry.until <= now]:
             self.drop(target)
+
+    def _make_room(self, now: float) -> None:
+        """Sweeps and, if the table is full and stays nearly so, drops the stalest entries."""
+        full = len(self.rows) >= self.cap
+        self.sweep(now)
         # A tenth at a time, so that a flood pays for one sweep in thousands of entries.
-        excess = len(self.rows) - self.cap * 9 // 10
+        excess = len(self.rows) - self.cap * 9 // 10 if full else 0
         for target in list(islice(self.rows, max(0, excess))):
             self.drop(target)
             self.evicted += 1

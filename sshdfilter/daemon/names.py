@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Callable, Iterable
 
 from sshdfilter.core.events import ACCEPTED, Event
@@ -22,7 +23,9 @@ def _look_up(
     def finished(result: Result) -> None:
         done({} if result.status else json.loads(result.out))
 
-    asked = "\n".join(names).encode()
+    # In a new order each time, so that names which hang cannot starve the same others for good.
+    salt = os.urandom(8)
+    asked = "\n".join(sorted(names, key=lambda name: hash((salt, name)))).encode()
     command = python("sshdfilter.system.lookup", str(_PATIENCE), stdin=asked)
     return Job(loop, command, _PATIENCE + 10, finished)
 

@@ -84,4 +84,5 @@ def test_everyday_name_patterns_need_no_guard(pattern):
 
 
 def test_everyday_address_patterns_need_no_guard():
-    assert isinstance(patterns.for_addresses(r"^207\.46\.[0-9]+.[0-9]+$", False), re.Pattern)
+    (line,) = parse("SECTION IPPOLICY\n" + r"-'^207\.46\.[0-9]+.[0-9]+$'").addresses
+    assert isinstance(line.pattern, re.Pattern)

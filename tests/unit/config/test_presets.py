@@ -6,48 +6,15 @@ from pathlib import Path
 import pytest
 
 from sshdfilter.config import lint, parse
-from sshdfilter.core.decisions import BLOCKED
-from sshdfilter.core.events import Event
-from sshdfilter.core.ledger import Ledger
 from sshdfilter.resources import resource
 from sshdfilter.text import FOREVER
+from tests.unit.ledger.door import DAY, HOUR, Door
 
-HOUR, DAY = 3600, 86400
 SUFFIXES = ["", ".sshguard", ".sshblock", ".sentry"]
 
 
 def shipped(suffix):
     return Path(resource("etc", f"sshdfilterrc{suffix}")).read_text()
-
-
-class Visitor:
-    """One address, on a clock of its own."""
-
-    def __init__(self, text):
-        self.ledger = Ledger(parse(text), live=False)
-        self.now = 0
-        self.seconds = None
-
-    def does(self, kind, user=None):
-        self.ledger.expire(self.now)
-        return self.ledger.judge(Event(kind, "198.51.100.7", user), self.now)
-
-    def blocked_at(self, kind, user=None, every=1):
-        """The number of the attempt that is blocked; None if a hundred are not."""
-        for attempt in range(1, 101):
-            self.now += every
-            decision = self.does(kind, user)
-            if decision.outcome == BLOCKED:
-                self.seconds = decision.block.seconds
-                return attempt
-        return None
-
-    def sentences(self, count, kind, user=None, pause=0):
-        found = []
-        for _ in range(count):
-            found.append((self.blocked_at(kind, user), self.seconds))
-            self.now += self.seconds + pause
-        return found
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
@@ -69,25 +36,25 @@ def test_its_examples_work_when_uncommented(suffix):
     [("failed", "root", 4), ("invalid", "admin", 4), ("invalid", "a;b", 1), ("noid", None, 1)],
 )
 def test_default_a_mistake_costs_minutes(kind, user, attempt):
-    assert Visitor(shipped("")).sentences(1, kind, user) == [(attempt, 600)]
+    assert Door(shipped("")).sentences(1, kind, user) == [(attempt, 600)]
 
 
 def test_default_an_attack_costs_months():
     minutes = [10, 40, 160, 640, 2560, 10240, 40960, 90 * 1440, 90 * 1440]
-    assert Visitor(shipped("")).sentences(9, "failed", "root") == [(4, 60 * n) for n in minutes]
+    assert Door(shipped("")).sentences(9, "failed", "root") == [(4, 60 * n) for n in minutes]
 
 
 def test_default_a_probe_that_stays_away_starts_afresh():
-    assert Visitor(shipped("")).sentences(2, "noid", pause=30 * DAY) == [(1, 600), (1, 600)]
+    assert Door(shipped("")).sentences(2, "noid", pause=30 * DAY) == [(1, 600), (1, 600)]
 
 
 def test_default_spares_keyscan_and_an_exempt_monitor():
-    assert Visitor(shipped("")).blocked_at("noauth") is None
-    assert Visitor(shipped("") + "+198.51.100.7\n").blocked_at("noid") is None
+    assert Door(shipped("")).blocked_at("noauth") is None
+    assert Door(shipped("") + "+198.51.100.66\n").blocked_at("noid") is None
 
 
 def test_default_trusts_an_office():
-    office = Visitor(shipped(""))
+    office = Door(shipped(""))
     for _ in range(4):
         office.does("accepted", "alice")
     assert office.sentences(1, "invalid", "alice ") == [(21, 600)]
@@ -95,27 +62,27 @@ def test_default_trusts_an_office():
 
 @pytest.mark.parametrize(("kind", "user"), [("failed", "a"), ("invalid", "b;"), ("noid", None)])
 def test_sshguard_blocks_at_a_score_of_40_and_doubles(kind, user):
-    found = Visitor(shipped(".sshguard")).sentences(4, kind, user, pause=400 * DAY)
+    found = Door(shipped(".sshguard")).sentences(4, kind, user, pause=400 * DAY)
     assert found == [(4, 420), (4, 840), (4, 1680), (4, 3360)]
 
 
 def test_sshguard_gives_four_fresh_attempts_after_a_block():
-    assert Visitor(shipped(".sshguard")).sentences(2, "failed", "root") == [(4, 420), (4, 840)]
+    assert Door(shipped(".sshguard")).sentences(2, "failed", "root") == [(4, 420), (4, 840)]
 
 
 def test_sshguard_forgets_after_20_minutes():
-    assert Visitor(shipped(".sshguard")).blocked_at("failed", "root", every=1200) is None
-    assert Visitor(shipped(".sshguard")).blocked_at("failed", "root", every=399) == 4
+    assert Door(shipped(".sshguard")).blocked_at("failed", "root", every=1200) is None
+    assert Door(shipped(".sshguard")).blocked_at("failed", "root", every=399) == 4
 
 
 def test_sshguard_blacklists():
-    guesser = Visitor(shipped(".sshguard").replace("#blacklist_after", "blacklist_after"))
+    guesser = Door(shipped(".sshguard").replace("#blacklist_after", "blacklist_after"))
     assert guesser.sentences(3, "failed", "root") == [(4, 420), (4, 840), (4, FOREVER)]
 
 
 def test_sshblock_schedule():
     hours = [3, 12, 48, 192, 768, 3072, 12288]
-    found = Visitor(shipped(".sshblock")).sentences(7, "invalid", "x", pause=400 * DAY)
+    found = Door(shipped(".sshblock")).sentences(7, "invalid", "x", pause=400 * DAY)
     assert found == [(3, HOUR * n) for n in hours]
 
 
@@ -131,7 +98,7 @@ def test_sshblock_schedule():
     ],
 )
 def test_sshblock_windows(kind, user, every, attempt):
-    assert Visitor(shipped(".sshblock")).blocked_at(kind, user, every) == attempt
+    assert Door(shipped(".sshblock")).blocked_at(kind, user, every) == attempt
 
 
 @pytest.mark.parametrize(
@@ -139,13 +106,13 @@ def test_sshblock_windows(kind, user, every, attempt):
     [("invalid", "x", 4), ("failed", "root", 11), ("noid", None, 11), ("noauth", None, 11)],
 )
 def test_sentry_blacklists(kind, user, attempt):
-    stranger = Visitor(shipped(".sentry"))
+    stranger = Door(shipped(".sentry"))
     assert stranger.blocked_at(kind, user, every=100 * DAY) == attempt
     assert stranger.seconds == FOREVER
 
 
 def test_sentry_whitelists_after_one_login_and_more_than_three_connections():
-    colleague = Visitor(shipped(".sentry"))
+    colleague = Door(shipped(".sentry"))
     colleague.does("accepted", "alice")
-    colleague.now += 1000 * DAY
+    colleague.wait(1000 * DAY)
     assert colleague.blocked_at("invalid", "alcie") is None
