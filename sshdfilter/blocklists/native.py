@@ -37,9 +37,10 @@ def _entry(line: str) -> dict[str, Any]:
 
 def _take(entry: dict[str, Any], number: int, listing: Listing) -> None:
     if entry["type"] == "list":
-        if entry.get("version") != VERSION:
+        version = entry.get("version")
+        if version not in (VERSION, str(VERSION)):
             raise Fault(
-                f"{listing.path}:{number}: the list has version {shown(entry.get('version'))} and "
+                f"{listing.path}:{number}: the list has version {shown(version)} and "
                 f"this sshdfilter reads {VERSION}; upgrade it, or export with --format plain"
             )
         return

@@ -11,6 +11,9 @@ from sshdfilter.core.addresses import Network
 
 _FIELD = re.compile(r"""[^\s,;"']+""")
 _ADDRESS_LIKE = re.compile(r"\d+\.\d+\.\d+\.\d|\[?[0-9a-f:]*::|\[?(?:[0-9a-f]+:){7}", re.IGNORECASE)
+_HEADING = re.compile(
+    r"""["']?(?:(?:src|source)[ _]?)?(?:ip|addr|net|cidr)[a-z0-9 _]*(?:["',;\t]|$)"""
+)
 _SPACED = re.compile(rf" ?(/(?= ?\d)|-(?= ?(?:{_ADDRESS_LIKE.pattern}))) ?", re.IGNORECASE)
 
 
@@ -39,7 +42,8 @@ def _networks(field: str) -> list[Network]:
 
 
 def read(lines: Sequence[tuple[int, str]], listing: Listing) -> None:
-    for number, line in lines:
+    headed = bool(lines) and _HEADING.match(lines[0][1].lower()) and "." not in lines[0][1]
+    for number, line in lines[1:] if headed else lines:
         # Some feeds start their comments with a semicolon.
         for field in () if line.startswith(";") else _fields(line):
             try:

@@ -80,6 +80,8 @@ def _lines_of(name: str, data: bytes) -> list[tuple[int, str]]:
 
 def _format_of(name: str, lines: list[tuple[int, str]]) -> str:
     head = [line for _, line in lines[:_LINES_TO_TELL_BY] if not line.startswith(";")]
+    if head and head[0].replace(" ", "")[:2] in ("[", "[{", '["', "[]"):
+        raise Fault(f"{name} is a JSON array; expected JSON Lines, as `sshdfilter export` writes")
     # The continued lines of a hosts.deny are bare addresses.
     sample = [line for before, line in zip(["", *head], head) if not before.endswith("\\")]
     fits = {each: sum(map(form.resembles, sample)) for each, form in _TEXT_FORMATS.items()}
@@ -88,9 +90,11 @@ def _format_of(name: str, lines: list[tuple[int, str]]) -> str:
         raise Fault(f"{name} is no block list that is known; with --format, each line says why")
     # SSHGuard's whitelist lies beside its blacklist, and looks like any list of addresses.
     friendly = any(word in os.path.basename(name).lower() for word in ("whitelist", "allowlist"))
+    # The resolver's file is one press of Tab short of hosts.deny.
+    friendly = friendly or os.path.basename(name) == "hosts"
     if friendly and best == "plain":
         raise Fault(
-            f"{name} is named like a list of friends; to exempt them add +{os.path.abspath(name)} "
-            "to IPPOLICY, or to block them give --format plain"
+            f"{name} is named like a list of friends; friends belong in the rulebook's IPPOLICY, "
+            "and --format plain blocks them all the same"
         )
     return best

@@ -1,11 +1,17 @@
 """`import` and `export` with a real firewall, and with the other tools' own code."""
 
 import json
+import re
+import sys
 import time
 
+import pexpect
 import pytest
 
-from tests.lab import FRIEND, GUESSER, GUESSER6, SSHDFILTER, rulebook
+from sshdfilter.blocklists import reader
+from sshdfilter.selftest.hosts import PATH
+from tests.lab import FRIEND, GUESSER, GUESSER6, SSHDFILTER, rulebook, wait_for
+from tests.unit.test_terminal import EAGER
 
 RULES = rulebook("2,10m = DEFAULT", ip=[f"+{FRIEND}"], firewall="nftables")
 SSHGUARD = "/usr/libexec/sshguard/sshg-blocker"
@@ -102,6 +108,14 @@ def test_a_long_list_arrives_whole(server):
     assert not server.reachable(addresses[-1])
 
 
+def test_an_import_has_a_bar_on_a_terminal(host):
+    host.write("/run/feed", "203.0.113.1")
+    with host.launching(sys.executable, "-c", EAGER, "import", "/run/feed") as words:
+        child = pexpect.spawn(words[0], words[1:], env={"PATH": PATH, "TERM": "xterm"}, timeout=60)
+    with child:
+        assert re.search("importing.*100%.*1 blocked", child.read().decode(), re.S)
+
+
 def test_fail2bans_own_database(host, tmp_path):
     path = tmp_path / "fail2ban #1?.sqlite3"
     host.run("/usr/bin/python3", "-c", BAN, str(path))
@@ -118,13 +132,16 @@ def test_fail2bans_own_database(host, tmp_path):
     assert "(fail2ban): 3 blocked" in piped.stdout
 
 
-def test_the_bans_of_a_running_fail2ban(host):
+def test_the_bans_of_a_running_fail2ban(host, tmp_path):
+    path = str(tmp_path / "fail2ban.sqlite3")
+    host.write("/etc/fail2ban/fail2ban.local", f"[Definition]\ndbfile = {path}\n")
     host.write("/etc/fail2ban/jail.local", JAILS)
     host.write("/var/log/auth.log", "")
     host.start("fail2ban-server", "-f", "-x", "start").expect("Server ready")
-    for order in ("sshd banip 203.0.113.1 203.0.113.2", "sshd unbanip 203.0.113.2"):
-        host.run("fail2ban-client", "set", *order.split())
-    host.sshdfilter("import", "/var/lib/fail2ban/fail2ban.sqlite3")
+    for order, bans in (("banip 203.0.113.1 203.0.113.2", 2), ("unbanip 203.0.113.2", 1)):
+        host.run("fail2ban-client", "set", "sshd", *order.split())
+        wait_for(lambda n=bans: len(reader.read(path)[1].blocks) == n, "fail2ban to store it")
+    host.sshdfilter("import", path)
     assert ends(host) == {"203.0.113.1": pytest.approx(time.time() + 7200, abs=120)}
     host.run("fail2ban-client", "set", "sshd", "banip", "2001:db8:3::3")
     listed = host.run("fail2ban-client", "get", "sshd", "banip").stdout

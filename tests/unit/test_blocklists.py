@@ -43,6 +43,8 @@ def read(tmp_path):
         ("plain", "FD00:0::1\ndead:beef::1\n::ffff:192.0.2.9", "fd00::1 dead:beef::1 192.0.2.9"),
         ("plain", "[2001:db8::]/64", "2001:db8::/64"),
         ("plain", "# nothing yet", ""),
+        ("plain", "ipAddress,countryCode\n192.0.2.9,NL", "192.0.2.9"),
+        ("plain", '"Source IP";"Seen"\n"192.0.2.9";3', "192.0.2.9"),
         ("sshguard", "1700000000|100|4|192.0.2.9\n17|210|6|2001:db8::1", "192.0.2.9 2001:db8::1"),
         ("hosts", "sshd: 192.0.2.9", "192.0.2.9"),
         ("hosts", "ALL : 192.0.2.9 192.0.2.10 : DENY", "192.0.2.9 192.0.2.10"),
@@ -152,8 +154,10 @@ def test_sentrys_folders(tmp_path):
         (b"\x1f\x8b\x08\0\0\0\0\0\0\x03" + bytes(range(256)), "list.gz", "is not text"),
         (b"SQLite format 3\0" + bytes(200), "db", "as a database of fail2ban"),
         ("192.0.2.9", "whitelist", "list of friends"),
+        ("192.0.2.9 backup.example", "hosts", "list of friends"),
+        ('[{"address": "192.0.2.9", "expires": null}]', "list", "a JSON array"),
     ],
-    ids=["newer", "log", "binary", "corrupt", "friends"],
+    ids=["newer", "log", "binary", "corrupt", "friends", "resolver", "array"],
 )
 def test_what_is_no_block_list_is_refused_whole(read, content, name, said):
     with pytest.raises(Fault, match=said):
