@@ -6,23 +6,26 @@ import argparse
 import json
 import os
 import socket
+import sqlite3
 from contextlib import closing
 
-from sshdfilter import config
-from sshdfilter.core.addresses import parse_network
-from sshdfilter.errors import UsageFault
+from sshdfilter.commands import common
 from sshdfilter.report.summary import Summary
 from sshdfilter.state import database
 
 _EXAMPLES = """examples:
-  sshdfilter report                  totals, top sources and names, blocks over time
+  sshdfilter report                  totals, top sources and names, a timeline
   sshdfilter report 192.0.2.0/24     the same for one address or network
   sshdfilter report --html ssh.html  one page with plots, to open in a browser"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "address", metavar="ADDRESS", nargs="?", help="only this address or network"
+        "address",
+        metavar="ADDRESS",
+        type=common.target,
+        nargs="?",
+        help="only this address or network",
     )
     parser.add_argument("--html", metavar="FILE", help="write a page with plots instead of tables")
     parser.epilog = _EXAMPLES
@@ -37,20 +40,17 @@ def _summary(path: str, target: str | None) -> Summary:
             return summary
         except PermissionError:
             raise database.StateFault(f"cannot read {path}; run this as root") from None
-        with closing(database.connect(path)) as db:
-            for entry in database.history(db, target):
+        with closing(sqlite3.connect(":memory:")) as copy:
+            # The daemon cannot write while the file is being read, and summing up takes seconds.
+            with closing(database.connect(path)) as db:
+                db.backup(copy)
+            for entry in database.history(copy, target):
                 summary.add(entry)
     return summary
 
 
 def run(arguments: argparse.Namespace) -> int:
-    target = None
-    if arguments.address is not None:
-        network = parse_network(arguments.address)
-        if network is None:
-            raise UsageFault(f"{arguments.address!r} is not an address or a network")
-        target = str(network)
-    options = config.load(arguments.config, options_only=True).options
+    target, options = arguments.address, common.options_of(arguments).options
     summary = _summary(database.path_of(options), target)
     title = f"SSH attempts on {socket.gethostname()}{f' from {target}' if target else ''}"
     # Each form has libraries of its own, which the others need not wait for.

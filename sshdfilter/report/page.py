@@ -7,7 +7,7 @@ import os
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from sshdfilter import __version__
-from sshdfilter.errors import Fault
+from sshdfilter.errors import Fault, UsageFault
 from sshdfilter.report import plots, tables
 from sshdfilter.report.summary import Summary
 from sshdfilter.text import escape, show_duration
@@ -35,7 +35,18 @@ def _render(summary: Summary, title: str) -> str:
     )
 
 
+def check_path(path: str) -> None:
+    """In `--html auth.log*` the shell makes a log the page's name. Raises Fault."""
+    if path == "-":
+        raise UsageFault("--html takes a file; for standard output, name /dev/stdout")
+    if not os.path.isdir(os.path.dirname(path) or "."):
+        raise Fault(f"cannot write {path}: no such directory; give --html another file")
+    if os.path.isfile(path) and os.path.getsize(path) and not path.endswith((".html", ".htm")):
+        raise UsageFault(f"--html would overwrite {path}; expected a new file, or one named .html")
+
+
 def write_page(summary: Summary, path: str, title: str) -> None:
+    check_path(path)
     page = _render(summary, title)
     try:
         with open(path, "w", encoding="utf-8") as file:

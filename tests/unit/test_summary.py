@@ -5,6 +5,7 @@ import time
 
 import pytest
 
+from sshdfilter.errors import Fault
 from sshdfilter.report import terminal, timeline
 from sshdfilter.report.page import write_page
 from sshdfilter.report.summary import Summary
@@ -129,3 +130,15 @@ def test_thin_and_odd_histories_still_make_a_page_and_tables(tmp_path, entries, 
     write_page(summary, str(tmp_path / "page.html"), "title")
     assert (tmp_path / "page.html").read_text().count("<svg") == plots
     assert ("Totals" in terminal.render(summary.facts(), "title")) == bool(entries)
+
+
+@pytest.mark.parametrize(
+    ("path", "said"),
+    [("auth.log", "overwrite"), ("no/page.html", "no such"), (".", "directory"), ("-", "stdout")],
+)
+def test_a_page_goes_only_where_it_destroys_nothing(tmp_path, monkeypatch, path, said):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "auth.log").write_text("a line")
+    with pytest.raises(Fault, match=said):
+        write_page(summed(STORY), path, "title")
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["a line"]
