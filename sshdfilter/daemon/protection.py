@@ -71,10 +71,15 @@ class Protection:
             self.fleet = FleetLink(self._loop, self._log, keeper)
             keeper.on_placed, keeper.on_pardon = self.fleet.placed, self.fleet.pardoned
             keeper.on_released = self.fleet.released
+            self.fleet.suspended = self.watch.suspended
         elif keeper.store.meta.get("fleet"):
             from sshdfilter.fleet.adoption import leave
 
             leave(keeper)
+
+    def suspend(self, suspended: bool) -> None:
+        self.watch.suspended = suspended
+        self._join_fleet()
 
     def _take_lock(self) -> None:
         """The last run's writer, or a command, may not have finished with the state."""

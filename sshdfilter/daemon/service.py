@@ -182,9 +182,9 @@ class Daemon:
             self._find_ports()
 
     def _suspend(self, suspended: bool) -> None:
-        watch = self._protection and self._protection.watch
-        if watch and watch.suspended != suspended and not self._stopping:
-            watch.suspended = suspended
+        protection = self._protection
+        if protection and protection.watch.suspended != suspended and not self._stopping:
+            protection.suspend(suspended)
             self._log.info("suspended: deciding nothing until SIGCONT" if suspended else "resumed")
 
     def _stop(self) -> None:

@@ -34,6 +34,7 @@ _MOST_STORED = 1000
 
 class FleetLink:
     def __init__(self, loop: Loop, log: Logger, keeper: Keeper) -> None:
+        self.suspended = False  # takes no new block
         self._loop = loop
         self._log = log
         self._keeper = keeper
@@ -139,7 +140,11 @@ class FleetLink:
             self._health.update(news["state"])
 
     def _adopt(self, verdicts: list[Verdict], quiet: bool) -> None:
-        wanted = [each for each in verdicts if not each.until or each.target not in self._pardons]
+        wanted = [
+            each
+            for each in verdicts
+            if not (each.until and (self.suspended or each.target in self._pardons))
+        ]
         made = sum(self._adoption.apply(each, quiet) for each in wanted)
         if quiet and made:
             self._log.info(f"fleet: took {made} blocks")
