@@ -51,7 +51,8 @@ class Adoption:
         self.refused = 0
         self._keeper = keeper
         self._ledger = keeper.ledger
-        self._options = keeper.config.options
+        self._options = options = keeper.config.options
+        self._numbered = options["firewall"] == "auto" and "idx" in options["firewalladd"]
         # The targets with a login, by the widest network that the fleet could block around them.
         self._logins: dict[Network, set[str]] = {}
         self._indexed: dict[str, object] = {}
@@ -84,6 +85,14 @@ class Adoption:
             return f"exempt by {line.text}"
         return "it is trusted here" if self._trusted(target, now) else None
 
+    def _full(self) -> bool:
+        """The fleet's blocks must not push this host's own out of the table or the firewall."""
+        blocks, options = self._ledger.blocks, self._options
+        numbers = options["ipfwmax"] - options["ipfwmin"] + 1
+        if self._numbered and len(blocks.rows) >= numbers // 2:
+            return True
+        return len(blocks.rows) - blocks.by_hand >= blocks.cap
+
     def apply(self, verdict: Verdict, quiet: bool) -> bool:
         """Whether it made a new block."""
         target, until, source, reason = verdict
@@ -96,8 +105,7 @@ class Adoption:
             if old is not None:
                 _lift(self._keeper, target, "the fleet has lifted it")
             return False
-        full = old is None and len(blocks.rows) - blocks.by_hand >= blocks.cap
-        if full or self._objection(target, now):
+        if (old is None and self._full()) or self._objection(target, now):
             self.refused += 1
             return False
         block = Block(until, round(until - now), FLEET, f"fleet, from {source}", reason, source)

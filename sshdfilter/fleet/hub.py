@@ -173,8 +173,14 @@ class Hub:
 
     def claim_trim(self, seconds: int) -> bool:
         """True for one member in that time."""
-        with self._faults():
-            return bool(self._call("SET", TRIM_LOCK, 1, "NX", "EX", seconds))
+        try:
+            with self._faults():
+                return bool(self._call("SET", TRIM_LOCK, 1, "NX", "EX", seconds))
+        except Refused as refused:
+            # A full server takes no lock, and needs the trim most.
+            if str(refused).startswith("OOM"):
+                return True
+            raise
 
     def listen(self, after: bytes, seconds: float) -> None:
         """Asks for news. When `fileno` is readable, `news` has it; after `seconds`, none."""

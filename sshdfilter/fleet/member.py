@@ -46,8 +46,7 @@ class Member:
         self._failures = 0
         self._notices: dict[str, tuple[float, str]] = {}
         self._trimming: Iterator[None] | None = None
-        self._next_trim = self._clock.now() + random.uniform(0, _SWEEP_EVERY)
-        self._next_sweep = 0.0
+        self._next_trim = self._next_sweep = 0.0
         self._state: dict[str, Any] = dict.fromkeys(("received", "malformed", "refused"), 0)
 
     def _hear(self) -> None:

@@ -5,7 +5,7 @@ import signal
 from pathlib import Path
 
 from tests.e2e.fleet.hub import Hub
-from tests.lab import FRIEND, GUESSER
+from tests.lab import FRIEND, GUESSER, wait_for
 
 MANUAL = Path(__file__).parents[3] / "docs/fleet.md"
 SECRET = "s3cr3t/p@ss#word"
@@ -41,10 +41,12 @@ def test_the_manuals_set_up_and_each_slip_in_it(lab):
         "fleet_password_file": "/etc/secret",
         "fleet_cafile": "/etc/hub.crt",
     }
+    hub.send(FRIEND, sent=1000, id="1000000-0")
+    hub.send(OTHER)
     hub.join(server, hub.rules(**right))
     daemon = server.daemon
-    hub.send(OTHER)
     daemon.expect(f"blocked {OTHER}")
+    wait_for(lambda: hub.messages() == [("block", "elsewhere", OTHER)], "the trim")
     server.sshdfilter("block", GUESSER)
     hub.await_message("block", "server2", GUESSER)
 

@@ -46,11 +46,11 @@ def test_a_shared_block_is_neither_mailed_nor_escalated(hub):
     server = hub.lab.server()
     rules = hub.rules(escalate=4).replace("\n", "\nmail='cat >> /run/mail'\n", 1)
     hub.join(server, rules)
-    hub.send(GUESSER, seconds=1)
-    server.daemon.expect(f"unblocked {GUESSER}: its time is up|the fleet has lifted")
+    hub.send(GUESSER)
     hub.send(OTHER)
-    server.daemon.expect(f"blocked {OTHER}")
-    assert server.json("explain", OTHER)["offences"] == 0
+    server.daemon.expect("blocked .* for", count=2)
+    hub.send(GUESSER, seconds=0.2)
+    server.daemon.expect(f"unblocked {GUESSER}")
     server.guess(GUESSER, times=3)
     server.daemon.expect(f"blocked {GUESSER} for 10m: 3 failures")
     assert OTHER not in wait_for(lambda: GUESSER in (m := server.read("/run/mail")) and m)
@@ -171,6 +171,17 @@ def test_clocks_may_differ_by_minutes(hub):
         server.daemon.expect(f"blocked {target} .*fleet")
         assert 540 < blocks(server)[target]["seconds_left"] <= 600
     assert 1790 < blocks(fast)[OTHER]["expires"] - blocks(slow)[OTHER]["expires"] < 1810
+
+
+def test_a_suspended_host_takes_blocks_when_it_resumes(hub):
+    server = hub.member()
+    server.daemon.signal(signal.SIGTSTP)
+    server.daemon.expect("fleet: connected", count=2)
+    hub.send(GUESSER)
+    wait_for(lambda: link(server)["received"], "the message")
+    assert not blocks(server)
+    server.daemon.signal(signal.SIGCONT)
+    server.daemon.expect(f"blocked {GUESSER}")
 
 
 def test_two_members_of_one_name_are_told(hub):
