@@ -11,10 +11,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("address", metavar="ADDRESS", help="the client's address")
     parser.epilog = """The exit status is 0 to admit the client and 1 to refuse it.
 
-example, for /etc/hosts.allow (the second test admits if Python cannot start):
-  sshd: ALL: aclexec /usr/local/bin/sshdfilter connect %a; \\
-      test $? != 1 || ! /usr/local/bin/sshdfilter --version
-  sshd: ALL: deny"""
+example, for the end of /etc/hosts.deny (--version fails, and so admits,
+if Python cannot start):
+  sshd: ALL: aclexec exec >/dev/null 2>&1; \\
+      /usr/local/bin/sshdfilter connect %a; \\
+      test $? = 1 && /usr/local/bin/sshdfilter --version"""
 
 
 def run(arguments: argparse.Namespace) -> int:

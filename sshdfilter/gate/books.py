@@ -68,7 +68,7 @@ class Books:
             return self._db.execute(query, [self.clock.now()]).fetchall()
 
     def sweep(self) -> list[str]:
-        """Does for the file what the daemon's tables do for themselves. Names the blocks dropped."""
+        """Expires and caps the tables, as the daemon does in memory. Names the blocks dropped."""
         now, db, tables = self.clock.now(), self._db, self.ledger.tables
         marks = ",".join("?" * len(BY_HAND))
         ended = "SELECT target FROM blocks WHERE until <= ?"

@@ -59,6 +59,13 @@ def _cause(alert: Alert) -> str:
     return f"{failures}, user {inert(event.user)}" if event.user else f"{failures}, {event.kind}"
 
 
+def digest_line(alert: Alert) -> str:
+    assert alert.decision.block is not None
+    refused = " (the firewall refused)" if alert.failed else ""
+    what = f"{alert.decision.target} {_length(alert)}{refused}"
+    return f"{_date(alert.time)}  {what}: {_quote(alert.decision.block.reason)}"
+
+
 class Writer:
     def __init__(self, host: str, config_path: str | None) -> None:
         """`config_path` is the rulebook, where the commands would not find it unaided."""
@@ -113,20 +120,16 @@ class Writer:
             f"To never block it:  sshdfilter allow {target}{self._config}",
         ]
 
-    def digest(self, alerts: Sequence[Alert], total: int) -> Letter:
-        """One letter for `total` alerts, of which the first are listed."""
+    def digest(self, listed: Sequence[tuple[str, str]], total: int) -> Letter:
+        """One letter for `total` alerts, given the address and the line of the first few."""
         phrase = f"digest of {total} block{'s' * (total != 1)}"
         lines = [f"sshdfilter on {self._host}: a {phrase}, held back to spare your mailbox.", ""]
-        for alert in alerts:
-            assert alert.decision.block is not None
-            refused = " (the firewall refused)" if alert.failed else ""
-            what = f"{alert.decision.target} {_length(alert)}{refused}"
-            lines.append(f"  {_date(alert.time)}  {what}: {_quote(alert.decision.block.reason)}")
-        if total > len(alerts):
-            lines.append(f"  and {total - len(alerts)} more")
+        lines += [f"  {line}" for _, line in listed]
+        if total > len(listed):
+            lines.append(f"  and {total - len(listed)} more")
         lines += ["", f"To see them all:    sshdfilter list{self._config}", *self._undo("ADDRESS")]
         subject = f"sshdfilter on {self._host}: {phrase}"
-        return Letter(subject, "\n".join(lines) + "\n", phrase, alerts[0].event.address)
+        return Letter(subject, "\n".join(lines) + "\n", phrase, listed[0][0])
 
 
 def bundle(letters: Sequence[Letter]) -> Letter:

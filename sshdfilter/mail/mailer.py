@@ -7,14 +7,16 @@ from __future__ import annotations
 
 import os
 import time
-from collections import deque
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from sshdfilter.config.model import Options
 from sshdfilter.core.decisions import Decision
 from sshdfilter.core.events import Event
-from sshdfilter.mail.letters import Alert, Letter, Writer
+from sshdfilter.mail.letters import Alert, Letter, Writer, digest_line
 from sshdfilter.mail.outbox import MOST_WAITING, Outbox
+from sshdfilter.mail.ration import Ration
 from sshdfilter.mail.routes import ROUTES
 from sshdfilter.resources import resource
 from sshdfilter.system.jobs import Command
@@ -24,7 +26,6 @@ from sshdfilter.text import escape
 
 # Long enough for a burst of blocks to be over before a mail program competes for the processor.
 _DELAY = 0.25
-_MOST_LISTED = 200
 _LONGEST_RUN = 3600.0
 
 
@@ -38,10 +39,9 @@ class Mailer:
         self._writer = Writer(escape(os.uname().nodename), None if usual else config_path)
         self._outboxes: dict[str, Outbox] = {}
         self._routed: dict[str, Options] = {}  # the last options that named each route
-        self._recent: deque[float] = deque()  # when the alerts within the period were let through
+        self._ration = Ration()
+        self._clock: Callable[[], float] = time.monotonic
         self._fresh: list[Alert] = []
-        self._folded: list[Alert] = []
-        self._folded_count = 0
         self._post_timer: Timer | None = None
         self._digest_timer: Timer | None = None
         self.configure(options)
@@ -75,21 +75,25 @@ class Mailer:
     def alert(self, event: Event, decision: Decision, failed: str | None = None) -> None:
         if not self._outboxes:
             return
-        alert, now = Alert(event, decision, failed, time.time()), time.monotonic()
-        period = self._options["mail_period"]
-        while self._recent and self._recent[0] <= now - period:
-            self._recent.popleft()
-        if len(self._recent) < self._options["mail_limit"] and self._has_room():
-            self._recent.append(now)
+        alert, now = Alert(event, decision, failed, time.time()), self._clock()
+        ration, period = self._ration, self._options["mail_period"]
+        if self._has_room() and ration.grant(self._options["mail_limit"], period, now):
             self._fresh.append(alert)
             self._post_timer = self._post_timer or self._loop.later(_DELAY, self._post)
-            return
-        self._folded_count += 1
-        if len(self._folded) < _MOST_LISTED:
-            self._folded.append(alert)
-        if self._digest_timer is None:
-            due = self._recent[0] + period - now if self._recent else period
-            self._digest_timer = self._loop.later(due, self._post_digest)
+        else:
+            ration.hold(event.address, digest_line(alert) if ration.listing else None, period, now)
+            self._digest_timer = self._digest_timer or self._loop.later(period, self._post_digest)
+
+    def resume(self, state: dict[str, Any] | None, clock: Callable[[], float]) -> None:
+        """For a short-lived process: goes on from an earlier one's `suspend`, on their clock."""
+        self._ration, self._clock = Ration(state), clock
+        if self._ration.digest_due is not None and self._ration.digest_due <= clock():
+            self._post_digest()
+
+    def suspend(self) -> dict[str, Any]:
+        """Leaves the rate limit and the digest to a later process."""
+        ration, self._ration = self._ration, Ration()
+        return ration.dump()
 
     def _has_room(self) -> bool:
         """Half of each queue is kept for digests."""
@@ -101,9 +105,9 @@ class Mailer:
         return [self._writer.alert(alert) for alert in alerts]
 
     def _take_digest(self) -> list[Letter]:
-        alerts, total = self._folded, self._folded_count
-        self._folded, self._folded_count, self._digest_timer = [], 0, None
-        return [self._writer.digest(alerts, total)] if alerts else []
+        self._digest_timer = None
+        listed, total = self._ration.take()
+        return [self._writer.digest(listed, total)] if listed else []
 
     def _post(self) -> None:
         self._put(self._take_alerts())

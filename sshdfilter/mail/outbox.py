@@ -70,6 +70,8 @@ class Outbox:
             return
         if self.fault:
             self._log.error(f"{self.fault}; giving up on: {letter.subject}")
+        elif result.err.strip():
+            self._log.warning(f"mail went, with a complaint: {result.complaint}")
         self._failures = 0
         self._send_next()
 

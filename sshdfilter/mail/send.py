@@ -21,6 +21,7 @@ from typing import Any
 
 from sshdfilter.errors import Fault
 from sshdfilter.system.jobs import which
+from sshdfilter.text import decode
 
 Order = Mapping[str, Any]
 
@@ -103,6 +104,11 @@ def _log_in(order: Order, server: smtplib.SMTP) -> None:
     server.login(user, password)
 
 
+def _refusals(replies: Mapping[str, tuple[int, bytes]]) -> str:
+    each = (f"{address} ({code} {decode(text)})" for address, (code, text) in replies.items())
+    return f"refused {', '.join(each)}"
+
+
 def _through_smtp(order: Order, message: EmailMessage, host: str) -> None:
     place, mode = (order["smtp_host"], order["smtp_port"], host), order["smtp_tls"]
     implicit = mode == "tls" or (mode == "auto" and order["smtp_port"] == _IMPLICIT_TLS_PORT)
@@ -116,7 +122,7 @@ def _through_smtp(order: Order, message: EmailMessage, host: str) -> None:
         _log_in(order, server)
     refused = server.send_message(message, to_addrs=_recipients(order))
     if refused:
-        print(f"{place[0]} refused {', '.join(refused)}", file=sys.stderr)
+        print(f"{place[0]} {_refusals(refused)}", file=sys.stderr)
     # The letter has been taken: a failed goodbye must not have it sent again.
     with suppress(OSError):
         server.quit()
@@ -136,6 +142,8 @@ def _send(order: Order) -> None:
         raise Fault(f"{place}: bad certificate ({error.verify_message}); {cure}") from error
     except smtplib.SMTPAuthenticationError as error:
         raise Fault(f"{place} refused the login; check smtp_user and its password") from error
+    except smtplib.SMTPRecipientsRefused as error:
+        raise Fault(f"{place} {_refusals(error.recipients)}") from error
     except OSError as error:
         raise Fault(f"{place}: {error.strerror or error}") from error
 

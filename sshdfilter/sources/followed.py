@@ -16,6 +16,8 @@ from sshdfilter.system.loop import Timer
 # in use and it has itself been quiet for this long.
 _LINGER = 60.0
 _MOST_FILES = 4
+# A burst reaches the firewall sooner if the log and the disk get their turn only after it.
+_READS_A_TURN = 10
 # A file that turns up with nothing newer than this in it has been moved or mounted there.
 _STALE = 30.0
 
@@ -28,14 +30,17 @@ class _Open:
         self._stream = Stream(channel)
 
     def read(self) -> bool:
-        """Whether there was anything to read."""
-        restarts = self.file.restarts
-        data = self.file.read(CHUNK)
-        if self.file.restarts != restarts:
-            self._stream = Stream(self._channel)
-        if data:
-            self.active = True
-            self._stream.feed(data)
+        """Whether there may be more to read."""
+        for _ in range(_READS_A_TURN):
+            restarts = self.file.restarts
+            data = self.file.read(CHUNK)
+            if self.file.restarts != restarts:
+                self._stream = Stream(self._channel)
+            if data:
+                self.active = True
+                self._stream.feed(data)
+            if data is None or len(data) < CHUNK:
+                break
         return data is not None
 
 

@@ -36,7 +36,8 @@ class LogFile:
         start = max(0, offset - _TAIL)
         self.offset = offset
         self.tail = os.pread(self.fd, offset - start, start)
-        self.head = os.pread(self.fd, _HEAD, 0)
+        # Only what lies behind us, or a file would be taken for a copy of itself.
+        self.head = os.pread(self.fd, min(_HEAD, offset), 0)
         # The rest of a line is client text as likely as not, and must not pass for a line.
         self._mid_line = self.tail[-1:] not in (b"", b"\n", b"\0")
 

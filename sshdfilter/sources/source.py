@@ -11,7 +11,7 @@ from sshdfilter.sources.lines import LineSplitter
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
 
-# The most that a source reads in one turn of the loop, so that a flood starves nothing else.
+# The most that a source reads at once, so that a flood starves nothing else.
 CHUNK = 65536
 
 # A file is missing for a moment at each rotation, which is not worth a line in the log.

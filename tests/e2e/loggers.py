@@ -30,8 +30,8 @@ def start_journald(host, forward=False):
         host.run("ln", "-s", "/run/forwarded", "/run/systemd/journal/syslog")
     journald = host.start("/lib/systemd/systemd-journald")
     host.run("ln", "-sf", "/run/systemd/journal/dev-log", "/dev/log")
-    started = f"_PID={journald.pid}"
-    wait_for(lambda: "Journal started" in host.run("journalctl", started).stdout, "journald")
+    query = ["journalctl", f"_PID={journald.pid}"]
+    wait_for(lambda: "Journal started" in host.run(*query, check=False).stdout, "journald")
     return journald
 
 
