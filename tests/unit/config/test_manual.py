@@ -1,10 +1,12 @@
 """The manual names everything that a rulebook can hold, and its examples are sound."""
 
+import json
 import re
 from pathlib import Path
 
 import pytest
 
+from sshdfilter.commands import COMMANDS, run
 from sshdfilter.config import lint, parse
 from sshdfilter.config.lines import SECTIONS
 from sshdfilter.config.options import specification
@@ -45,3 +47,35 @@ def test_examples(page):
     for example in examples:
         config = parse(example)
         assert [*config.problems, *lint.warnings(config)] == []
+
+
+def test_what_the_table_for_other_tools_offers_exists():
+    table = (DOCS / "from-other-tools.md").read_text().partition("## Their setting")[2]
+    cells = re.findall(r"(?m)^\|.*\|.*\|(.*)\|$", table)
+    offered = re.findall(r"`([^`]+)`", "".join(cells))
+    assert len(offered) > 60
+    for text in offered:
+        name, equals, value = text.partition("=")
+        if " = " in text:
+            assert parse(f"SECTION USERPOLICY\n{text}").problems == [], text
+        elif equals:
+            assert name in specification(), text
+            assert not value or value.isupper() or parse(text).problems == [], text
+        elif text[0].isalpha() and text.split()[0] not in COMMANDS:
+            assert text == "forever" or parse(f"firewall={text}").problems == [], text
+
+
+@pytest.mark.samples
+def test_the_figures_for_a_real_attack_log(samples, capsys):
+    rules, log = resource("etc", "sshdfilterrc"), samples / "logs" / "OpenSSH_2k.log"
+    assert run(["replay", "--json", "--config", rules, str(log)]) == 0
+    *rows, summary = map(json.loads, capsys.readouterr().out.splitlines())
+    guesses = [row for row in rows if row.get("kind") in ("failed", "invalid")]
+    figures = {
+        "Guesses made": sum(row["count"] for row in guesses),
+        "Guesses that would have got through": sum(r["count"] for r in guesses if not r["stopped"]),
+        "Blocks": summary["blocks"],
+        "Logins refused": summary["refused"],
+    }
+    page = (DOCS / "rulebook.md").read_text()
+    assert [name for name, n in figures.items() if f"| {name} | {n} |" not in page] == []

@@ -1,5 +1,7 @@
 """However a rulebook was saved, it reads as the clean one does."""
 
+import re
+
 import pytest
 
 from sshdfilter.config import parse
@@ -88,3 +90,26 @@ def test_the_clean_one():
     users = parse(CLEAN.encode()).users
     assert users.rule("failed", "root")[2:4] == (2, 90)
     assert users.rule("failed", "ren\xe9").line == 11
+
+
+@pytest.mark.samples
+def test_the_examples_of_the_perl_manual_as_a_browser_shows_them(samples):
+    page = (samples / "reference" / "sshdfilterrc-manual.txt").read_text()
+
+    def paste(first, last):
+        start = page.index(first)
+        return page[start : page.index("\n", page.index(last, start))]
+
+    sections = {
+        "OPTIONS": paste('mail="', "@"),
+        "USERPOLICY": paste("5,3d = DEFAULT", "= NOID"),
+        "IPPOLICY": paste("\u2212'^192", "evil"),
+        "MAILPOLICY": paste("\u2212'^peter", "NOID #"),
+        "SSHDLOG": "\n".join(re.findall(r"(?m)^(?:msg|map)_.*", page)),
+    }
+    config = parse("".join(f"SECTION {name}\n{text}\n" for name, text in sections.items()).encode())
+    assert config.problems == []
+    assert config.options["mail"].startswith("mail -s ")
+    assert config.users.rule("failed", "root").chances == 2
+    assert [line.exempt for line in config.addresses] == [False, True, True, True, False]
+    assert (len(config.mail), len(config.log_patterns)) == (5, 5)

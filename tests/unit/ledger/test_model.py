@@ -1,7 +1,9 @@
 """The ledger against a model that follows the manual with plain lists, and shares no code."""
 
-from ipaddress import ip_address, ip_network
+import ipaddress
+from functools import cache
 from math import inf
+from random import Random
 from tempfile import TemporaryDirectory
 
 from hypothesis import settings
@@ -14,9 +16,16 @@ from sshdfilter.state import database
 from tests.lab import rulebook
 from tests.unit.ledger.door import Door, sound
 
+ip_address, ip_network = cache(ipaddress.ip_address), cache(ipaddress.ip_network)
+
 EXEMPT, BANNED = "10.0.1.1", "10.0.2.1"
-SOURCES = ["10.0.0.1", "10.0.0.2", "10.0.1.2", "10.0.2.2", "2001:db8::1", "2001:db8::2"]
-SOURCES += [EXEMPT, BANNED]
+NEIGHBOURS = [
+    ["10.0.0.1", "10.0.0.2"],
+    ["2001:db8::1", "2001:db8::2"],
+    ["10.0.1.2", EXEMPT],
+    ["10.0.2.2", BANNED],
+]
+SOURCES = [address for pair in NEIGHBOURS for address in pair]
 BAN_TIME, REMEMBER, TRUST_TIME = 70, 100, 200
 # Tolerated, window and block time, by kind and user.
 RULES = {
@@ -33,7 +42,7 @@ RULES = {
 TRUSTED = (3, inf, 7)
 POLICY = ["2,10 = DEFAULT", "1,30 = '^root$'", "never = '^backup$'", "1/5,20 = INVALID"]
 POLICY += ["0,forever = DIRTY", "0,3 = NOID", "3,7 = TRUSTED"]
-ATTEMPTS = [*RULES, ("accepted", "alice"), ("accepted", "alice"), ("accepted", "root")]
+ATTEMPTS = [*RULES, *[("invalid", "x"), ("failed", "alice"), ("accepted", "alice")] * 2]
 
 
 class Account:
@@ -48,10 +57,11 @@ class Account:
 
 class Model:
     def __init__(self, prefix):
-        self.prefix, self.now, self.accounts, self.allowed = prefix, 0, {}, {EXEMPT: inf}
+        self.prefix, self.now, self.accounts, self.allowed = prefix, 0, {}, {}
 
     def exempt(self, network):
-        return any(ip_address(a) in network and end > self.now for a, end in self.allowed.items())
+        allowed = [address for address, end in self.allowed.items() if end > self.now]
+        return any(ip_address(address) in network for address in (EXEMPT, *allowed))
 
     def account(self, network):
         return self.accounts.setdefault(network, Account())
@@ -118,9 +128,14 @@ class Model:
                     self.end(it, self.now)
 
 
+@cache
+def _text(network):
+    return str(network[0] if network.num_addresses == 1 else network)
+
+
 class Machine(RuleBasedStateMachine):
-    @initialize(prefix=st.sampled_from([24, 32]), focus=st.sampled_from(SOURCES))
-    def start(self, prefix, focus):
+    @initialize(prefix=st.sampled_from([24, 32]))
+    def start(self, prefix):
         self.text = rulebook(
             *POLICY,
             ip=[f"+{EXEMPT}", f"-{BANNED}"],
@@ -133,7 +148,7 @@ class Machine(RuleBasedStateMachine):
             trust_after=1,
             trust_time=TRUST_TIME,
         )
-        self.door, self.model, self.focus = Door(self.text), Model(prefix), focus
+        self.door, self.model = Door(self.text), Model(prefix)
         self.firewall = set()  # follows only what the ledger announces
         self.folder = TemporaryDirectory()
         self.db = database.connect(f"{self.folder.name}/state")
@@ -145,27 +160,30 @@ class Machine(RuleBasedStateMachine):
             self.db.close()
             self.folder.cleanup()
 
-    # Most attempts come from one address, or few counts would ever reach a limit.
-    @rule(
-        source=st.none() | st.sampled_from(SOURCES),
-        attempts=st.lists(st.tuples(st.sampled_from(ATTEMPTS), st.booleans()), max_size=4),
-        pause=st.sampled_from([0, 1, 3, 5, 7, 10, 20, 30, 50, 100, 200]),
-    )
-    def visit(self, source, attempts, pause):
-        source = source or self.focus
-        for (kind, user), opens in attempts:
-            decision = self.door.does(kind, user, source, opens=opens)
-            self.model.attempt(source, kind, user, opens)
-            if decision.outcome == "blocked":
-                self.firewall.add(decision.target)
-            elif decision.outcome == "forgiven" and decision.block:
-                self.firewall.remove(decision.target)
-            self.the_same_blocks_with_the_same_ends()
-        self.model.now += pause
-        for target in self.door.wait(pause):
+    # In bursts among a few sources, or hardly a count would reach its limit.
+    @rule(sources=st.sampled_from(NEIGHBOURS), seed=st.integers(0, 1 << 32))
+    def traffic(self, sources, seed):
+        pick = Random(seed).choice
+        for _ in range(25):
+            self.attempt(pick(sources), *pick(ATTEMPTS), opens=pick([True, False, False]))
+            self.wait(pick([0, 0, 0, 1, 2, 5, 10]))
+
+    def attempt(self, source, kind, user, opens):
+        decision = self.door.does(kind, user, source, opens=opens)
+        self.model.attempt(source, kind, user, opens)
+        if decision.outcome == "blocked":
+            self.firewall.add(decision.target)
+        elif decision.outcome == "forgiven" and decision.block:
+            self.firewall.remove(decision.target)
+        self.the_same_blocks_with_the_same_ends()
+
+    @rule(seconds=st.sampled_from([20, 50, REMEMBER, TRUST_TIME]))
+    def wait(self, seconds):
+        self.model.now += seconds
+        for target in self.door.wait(seconds):
             self.firewall.remove(target)
 
-    @rule(address=st.sampled_from(SOURCES[:-2]), seconds=st.sampled_from([5, 60]))
+    @rule(address=st.sampled_from(SOURCES), seconds=st.sampled_from([5, 60]))
     def allow(self, address, seconds):
         ledger, now = self.door.ledger, self.door.now
         ledger.allow(address, now + seconds, now)
@@ -191,12 +209,22 @@ class Machine(RuleBasedStateMachine):
     @invariant()
     def the_same_blocks_with_the_same_ends(self):
         now, rows = self.door.now, self.door.ledger.blocks.rows
-        ends = {n: it.block_end for n, it in self.model.accounts.items() if it.block_end > now}
-        assert {ip_network(target): block.until for target, block in rows.items()} == ends
+        accounts = self.model.accounts.items()
+        ends = {_text(network): it.block_end for network, it in accounts if it.block_end > now}
+        assert {target: block.until for target, block in rows.items()} == ends
         assert self.firewall == rows.keys()
         assert self.door.ledger.next_expiry() <= min(ends.values(), default=inf)
-        assert not any(map(self.model.exempt, ends))
+
+    @invariant()
+    def no_block_covers_an_exempt_address(self):
+        assert not any(self.model.exempt(ip_network(each)) for each in self.door.ledger.blocks.rows)
+
+    @invariant()
+    def earlier_blocks_are_remembered_as_long(self):
+        for network, it in self.model.accounts.items():
+            if it.blocks_end > self.door.now:
+                assert self.door.ledger.offences.rows[_text(network)] == (it.blocks_end, it.blocks)
 
 
 TestLedger = Machine.TestCase
-TestLedger.settings = settings(max_examples=60, stateful_step_count=50)
+TestLedger.settings = settings(max_examples=40, stateful_step_count=40)
