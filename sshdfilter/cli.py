@@ -31,17 +31,22 @@ def _dispatch(arguments: list[str]) -> int:
 
 def main() -> int:
     try:
-        status = _dispatch(sys.argv[1:])
-        if sys.stdout:
-            sys.stdout.flush()
-        return status
+        try:
+            return _dispatch(sys.argv[1:])
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
     except Fault as fault:
         for line in str(fault).splitlines():
             print(f"sshdfilter: {escape(line)}", file=sys.stderr)
         return fault.status
-    except BrokenPipeError:
+    except OSError as error:
         # Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-        return 0
+        if isinstance(error, BrokenPipeError):
+            return 0
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"sshdfilter: {escape(f'{place}{error.strerror or error}')}", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         return 130

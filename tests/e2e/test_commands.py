@@ -163,3 +163,8 @@ def test_wrong_usage_exits_2(server, words, complaint):
     done = server.sshdfilter(*words, check=False)
     assert done.returncode == 2
     assert complaint in done.stderr
+
+
+def test_full_disk_on_standard_output_is_one_line(server):
+    done = server.run("sh", "-c", f"{SSHDFILTER} list >/dev/full", check=False)
+    assert (done.returncode, done.stderr) == (1, "sshdfilter: No space left on device\n")
