@@ -62,6 +62,7 @@ class Sshd:
         self._announced: set[int] = set()
         self._timer: Timer | None = None
         self._has_run = False
+        self._replacing = False
         self._started = 0.0
         self._backoff = 0.0
 
@@ -150,7 +151,10 @@ class Sshd:
         told = status in (0, -signal.SIGTERM, -signal.SIGINT) or any(
             _TOLD_TO_STOP.match(words) for words in self.last_words
         )
-        if self.state == STOPPING or told:
+        replacing, self._replacing = self._replacing, False
+        if replacing and self.state != STOPPING:
+            self._spawn()
+        elif self.state == STOPPING or told:
             self.state = STOPPED
         elif not self._has_run:
             self.state, self.status = STOPPED, status if status > 0 else 128 - status
@@ -176,7 +180,9 @@ class Sshd:
         if result.status:
             self._log.error(f"sshd keeps its old configuration: {result.complaint}")
         elif self.pid and self.state == RUNNING:
-            os.kill(self.pid, signal.SIGHUP)
+            # An sshd that was given its sockets cannot get them back after a HUP, so it is replaced.
+            self._replacing = bool(self._sockets)
+            os.kill(self.pid, signal.SIGTERM if self._replacing else signal.SIGHUP)
 
     def stop(self) -> None:
         """Ends the listener alone: sessions go on."""
