@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -75,6 +76,7 @@ class Daemon:
             self._log_problems(self._config)
             self._loop.call(self._protect)
             self._loop.call(self._take_commands)
+            gc.freeze()  # so that no collection has to walk the modules and the stored blocks
             if self._sshd is None:
                 self._follow_alone()
             self._loop.run(lambda: self._stopping or (self._sshd and self._sshd.state == STOPPED))

@@ -22,6 +22,7 @@ _BATCH = 2000  # rows of one table in a turn of the loop
 _MOST_UNANSWERED = 1000
 _MOST_HISTORY = 10_000
 _RETRY = 5
+_LINGER = 10
 _SLOW = 15
 _SO_SNDBUFFORCE = 32
 
@@ -45,6 +46,7 @@ class Store:
         self._lock: int | None = None
         self._channel: Channel | None = None
         self._retry: Timer | None = None
+        self._rest: Timer | None = None
         self._sent: deque[_Sent] = deque()
         self._history: deque[Entry] = deque(maxlen=_MOST_HISTORY)
         self._forget: list[str] = []
@@ -61,12 +63,10 @@ class Store:
     def idle(self) -> bool:
         return not self._sent and (self._fault is not None or not self._unsaved())
 
-    def open(self, lock: int | None, writing: bool = True) -> None:
-        """Loads the ledger. The writer starts first, while there is little memory to copy."""
+    def open(self, lock: int | None) -> None:
+        """Loads the ledger."""
         self._lock = lock
         try:
-            if writing:
-                self._start_writer()
             if os.path.exists(self.path):
                 with closing(database.connect(self.path)) as db, database.faults(self.path):
                     self.meta = database.read_meta(db)
@@ -75,7 +75,6 @@ class Store:
                     database.load(db, self._ledger)
         except database.StateFault as error:
             self._fail(str(error))
-            self.close()
             for table in self._ledger.tables.values():
                 table.changed = None
             return
@@ -83,15 +82,35 @@ class Store:
         for table in self._ledger.tables.values():
             table.changed = set()
 
-    def _start_writer(self) -> None:
-        with database.faults(self.path):
-            pid, link = writer.fork(self.path, self._lock)
+    def _start_writer(self) -> Channel | None:
+        try:
+            with database.faults(self.path):
+                pid, link = writer.fork(self.path, self._lock)
+        except database.StateFault as error:
+            self._take_back([], str(error))
+            return None
         # What fits in here is safe from a kill -9 of the daemon.
         with suppress(OSError):
             link.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 4 << 20)
         self._loop.on_exit(pid, lambda _: None)
         self._channel = Channel(self._loop, link, self._answered, self._writer_died)
         self._channel.on_drained = self.flush
+        return self._channel
+
+    def _rest_later(self) -> None:
+        """An idle daemon is the smaller for having no writer."""
+        if self._rest:
+            self._rest.cancel()
+        self._rest = self._loop.later(_LINGER, self._end_idle_writer)
+
+    def _end_idle_writer(self) -> None:
+        if not self._sent:
+            self._end_writer()
+
+    def _end_writer(self) -> None:
+        if self._channel:
+            self._channel.close()
+        self._channel = None
 
     def note(self, entry: Entry) -> None:
         self._history.append(entry)
@@ -119,9 +138,9 @@ class Store:
 
     def flush(self) -> None:
         channel = self._channel
-        if channel is None or channel.busy or self._retry or len(self._sent) > _MOST_UNANSWERED:
+        if (channel and channel.busy) or self._retry or len(self._sent) > _MOST_UNANSWERED:
             self._bound_backlog()
-        elif self.usable and self._unsaved():
+        elif self.usable and self._unsaved() and (channel := channel or self._start_writer()):
             batch: dict[str, Any] = {"rows": database.changes(self._ledger, _BATCH)}
             batch["meta"] = {key: self.meta[key] for key in self._new_meta}
             batch["meta"]["clock"] = self._clock.reading()
@@ -143,6 +162,7 @@ class Store:
 
     def _answered(self, answer: dict[str, Any]) -> None:
         answered = [self._sent.popleft() for _ in range(answer["batches"])]
+        self._rest_later()
         if answer["fault"]:
             self._take_back(answered, answer["fault"])
             return
@@ -157,7 +177,8 @@ class Store:
     def _writer_died(self) -> None:
         self._channel = None
         unanswered, self._sent = list(self._sent), deque()
-        self._take_back(unanswered, f"the process that writes {self.path} died")
+        if unanswered:
+            self._take_back(unanswered, f"the process that writes {self.path} died")
 
     def _take_back(self, failed: list[_Sent], why: str) -> None:
         self._fail(why)
@@ -180,11 +201,6 @@ class Store:
 
     def _try_again(self) -> None:
         self._retry = None
-        try:
-            if self._channel is None:
-                self._start_writer()
-        except database.StateFault as error:
-            self._take_back([], str(error))
         self.set_meta("clock", self._clock.reading())
         self.flush()
 
@@ -203,8 +219,7 @@ class Store:
         self.close()
 
     def close(self) -> None:
+        self.usable = False
         if self._retry:
             self._retry.cancel()
-        if self._channel:
-            self._channel.close()
-        self._channel = None
+        self._end_writer()

@@ -23,13 +23,13 @@ _PATIENCE = 30  # seconds for which a reader may hold the file
 def fork(path: str, lock: int | None) -> tuple[int, socket.socket]:
     """The writer's pid and the link to it. It shares `lock`, so the next start waits for it."""
     ours, theirs = socket.socketpair()
-    # The collector would touch, and so copy, every page that the two processes share.
-    gc.freeze()
     pid = os.fork()
     if pid:
         theirs.close()
         return pid, ours
     try:
+        # The collector would touch, and so copy, every page that the two processes share.
+        gc.freeze()
         _leave_daemon([theirs.fileno()] if lock is None else [theirs.fileno(), lock])
         _serve(path, theirs)
     finally:

@@ -163,13 +163,27 @@ def test_full_disk_is_a_fault_until_there_is_room_again(server):
     assert session.answers()
 
 
-def test_what_a_dead_writer_missed_is_saved_later(server):
-    daemon = server.start_filter(RULES)
+def test_stuck_writer_delays_no_block_and_its_death_loses_none(server):
+    daemon = server.start_filter(rulebook("0,1h = DEFAULT"))
+    ssh = server.ssh(GUESSER)
+    assert ssh.prompted()
+    server.sshdfilter("block", OTHER)
     (writer,) = set(server.pids("sshdfilter")) - {daemon.pid}
+    server.kill(writer, signal.SIGSTOP)
+    ssh.offer("wrong")
+    daemon.expect(f"blocked {GUESSER}")
     server.kill(writer, signal.SIGKILL)
     daemon.expect("died; going on from memory")
-    assert "not stored" in server.sshdfilter("block", GUESSER).stderr
     assert daemon.stop() == 0
+    assert sorted(left(server)) == [GUESSER, OTHER]
+
+
+def test_idle_daemon_has_no_writer_until_there_is_something_to_store(server):
+    daemon = server.start_filter(RULES)
+    wait_for(lambda: server.pids("sshdfilter") == [daemon.pid], "the writer to end")
+    assert server.json("block", GUESSER)["unsaved"] is None
+    daemon.signal(signal.SIGKILL)
+    daemon.wait()
     assert list(left(server)) == [GUESSER]
 
 
