@@ -6,7 +6,7 @@ The daemon has one for its whole life. With no daemon, a command has one for a m
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -53,14 +53,15 @@ class Keeper:
         self._loop = loop
         self._log = log
         self._own: list[str] = []
-        self._fresh: list[str] = []
+        self._fresh: dict[str, None] = {}  # blocked, with connections still to be cut
+        self._about: dict[str, Mapping[str, str]] = {}  # $user and $event, until a block is placed
         self._settling = False
         self._timer: Timer | None = None
         self._wake_for = FOREVER
         self._unchecked: Iterator[str] | None = None
 
-    def open(self, lock: int | None, writing: bool = True) -> None:
-        self.store.open(lock, writing)
+    def open(self, lock: int | None) -> None:
+        self.store.open(lock)
         self.ledger.policy.set_answers(self.store.meta.get("names", {}))
 
     def configure(self, config: Config) -> None:
@@ -80,7 +81,12 @@ class Keeper:
             self.enforcer, self.no_firewall = None, str(fault)
         else:
             self.enforcer.on_gave_way = self._gave_way
+            self.enforcer.describe = self._describe
             self.no_firewall = None
+
+    def _describe(self, target: str) -> Mapping[str, str]:
+        block = self.ledger.blocks.rows.get(target)
+        return self._about.get(target) or {"event": block.origin if block else "unblock"}
 
     def replace_enforcer(self, done: Callable[[], object]) -> None:
         """The old one takes its rules out first. Blocks made meanwhile come with the restore."""
@@ -136,19 +142,22 @@ class Keeper:
         return fault
 
     def place(
-        self, target: str, block: Block, done: Done | None = None, *, quiet: bool = False
+        self,
+        target: str,
+        block: Block,
+        done: Done | None = None,
+        *,
+        quiet: bool = False,
+        about: Mapping[str, str] | None = None,
     ) -> None:
         """Enforces a block that the ledger has just taken. `done` gets the first outcome.
 
         A `quiet` block is one of a long list, which would swamp the log and the history.
         """
-        self.blocks_made += 1
-        if not quiet:
-            seconds = finite(block.seconds)
-            self.store.note(Entry(time.time(), BLOCK, target, None, 1, seconds, block.rule))
         first = [done] if done else []
 
         def announce(fault: str | None) -> None:
+            self._about.pop(target, None)
             if fault:
                 self._log.error(f"could not block {target}: {fault}")
             elif not quiet:
@@ -157,18 +166,44 @@ class Keeper:
             if first:
                 first.pop()(fault)
 
-        # By the next turn the connections are cut and the block is with the writer.
-        self.enforce(target, block, lambda fault: self._loop.soon(lambda: announce(fault)))
-        self._loop.soon(lambda: self.on_placed(target, block))
+        def enforced(fault: str | None) -> None:
+            # A slow firewall has let connections in since the first cut.
+            if not fault and target not in self._fresh:
+                self._cut_soon(target)
+            self.settle()  # so that the block is with the writer before anyone hears of it
+            self._loop.at_leisure(lambda: announce(fault))
+
+        if about:
+            self._about[target] = about
+        self.enforce(target, block, enforced)
+        self.blocks_made += 1
+        if not quiet:
+            seconds = finite(block.seconds)
+            self.store.note(Entry(time.time(), BLOCK, target, None, 1, seconds, block.rule))
+        self._loop.at_leisure(lambda: self.on_placed(target, block))
 
     def enforce(self, target: str, block: Block, done: Done | None = None) -> None:
         """Puts a block in the firewall, or moves its end."""
-        self._fresh.append(target)
-        self.settle()
+        first = not self._fresh
+        self._cut_soon(target)
         if self.enforcer:
             self.enforcer.block(target, max(block.until - self.clock.now(), 0.001), done)
+            if first:  # the others of this turn go together at its end
+                self.enforcer.flush()
         elif done:
             done(self.no_firewall)
+        self.settle()
+
+    def _cut_soon(self, target: str) -> None:
+        if not self._fresh:
+            self._loop.soon(self._cut)
+        self._fresh[target] = None
+
+    def _cut(self) -> None:
+        if self.enforcer:
+            self._loop.call(self.enforcer.flush)
+        fresh, self._fresh = self._fresh, {}
+        self.on_enforced(list(fresh))
 
     def release(self, target: str, why: str, done: Done | None = None) -> None:
         """Takes a block that the ledger has just dropped out of the firewall."""
@@ -198,15 +233,10 @@ class Keeper:
         """Call after any change to the ledger."""
         if not self._settling:
             self._settling = True
-            self._loop.soon(self._settle)
+            self._loop.at_leisure(self._settle)
 
     def _settle(self) -> None:
         self._settling = False
-        fresh, self._fresh = self._fresh, []
-        if self.enforcer:
-            self.enforcer.flush()
-        if fresh:
-            self._loop.call(self.on_enforced, fresh)
         self.store.flush()
         due = self.ledger.next_expiry()
         if self.ports and due < self._wake_for:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 from sshdfilter.core import decisions
 from sshdfilter.core.decisions import Decision
@@ -101,7 +102,9 @@ class Watch:
         if event.kind == ACCEPTED and block.origin == BAN and event.port:
             self._banned_logins.append((event.address, event.port))
         if outcome == decisions.BLOCKED:
-            self._keeper.place(target, block, lambda fault: self._tell(event, decision, fault))
+            about = {"event": event.kind, "user": event.user or ""}
+            tell = partial(self._tell, event, decision)
+            self._keeper.place(target, block, tell, about=about)
         elif outcome == decisions.EXTENDED:
             self._keeper.enforce(target, block)
         elif outcome == decisions.FORGIVEN:
@@ -128,9 +131,7 @@ class Watch:
         if keeper.config.options["firewall"] != "null":
             now = keeper.clock.now()
             # A login in the same turn may have lifted a block again.
-            targets = [
-                each for each in dict.fromkeys(targets) if keeper.ledger.blocks.get(each, now)
-            ]
+            targets = [each for each in targets if keeper.ledger.blocks.get(each, now)]
             self._cutoff.cut(
                 targets, keeper.ports, lambda a, port: self.recogniser.stage(a, port, now), logins
             )

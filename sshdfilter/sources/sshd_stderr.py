@@ -25,7 +25,7 @@ _DROPBEAR_STAMP = re.compile(r"\[(\d+)\] \w{3} [ \d]\d \d\d:\d\d:\d\d ")
 _ASKED_FOR = "kex_exchange_identification: Connection closed by remote host"
 _CREDENTIALS = struct.Struct("iII")
 _SO_SNDBUFFORCE = 32
-_PER_TURN = 32
+_PER_TURN = 500
 
 
 class Stderr:

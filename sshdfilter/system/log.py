@@ -17,7 +17,7 @@ TAG = "sshdfilt"
 
 _AUTHPRIV = 10 << 3
 _SYSLOG_SOCKETS = ("/dev/log", "/var/run/syslog", "/var/run/log")
-_MOST_WAITING = 5000
+_MOST_WAITING = 20_000
 _LONGEST = 3900  # a pipe that polls writable takes this much without blocking
 
 
@@ -45,7 +45,7 @@ def _connect_syslog() -> socket.socket | None:
 
 
 class Log:
-    """Messages wait for the end of the loop's turn, so that the firewall always goes first."""
+    """Messages wait until the loop is at leisure, so that the firewall always goes first."""
 
     def __init__(self, loop: Loop, fd: int = 2, *, syslog: bool = False) -> None:
         """Writes to `fd`; with `syslog`, only while there is no syslog."""
@@ -71,6 +71,8 @@ class Log:
 
     def write(self, level: int, tag: str, pid: int, message: str) -> None:
         if not self._waiting:
+            self._loop.at_leisure(self.flush)
+        elif len(self._waiting) == _MOST_WAITING // 2:
             self._loop.soon(self.flush)
         if len(self._waiting) < _MOST_WAITING:
             self._waiting.append((level, tag, pid, time.time(), message))

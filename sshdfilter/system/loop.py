@@ -14,6 +14,7 @@ Callback = Callable[[], object]
 
 # poll() takes a C int of milliseconds.
 _LONGEST_SLEEP = 86400.0
+_LONGEST_PUT_OFF = 0.25
 
 
 class Timer:
@@ -41,6 +42,8 @@ class Loop:
         self._timers: list[Timer] = []
         self._compact_at = 256
         self._soon: list[Callback] = []
+        self._chores: list[Callback] = []
+        self._chores_due = 0.0
         self._signals: dict[int, Callback] = {}
         self._children: dict[int, Callable[[int], object]] = {}
         self._previous: dict[int, Callable[..., object] | int | None] = {}
@@ -73,6 +76,12 @@ class Loop:
     def soon(self, callback: Callback) -> None:
         """Calls back once this turn's descriptors have been served."""
         self._soon.append(callback)
+
+    def at_leisure(self, callback: Callback) -> None:
+        """Calls back once there is nothing else to do, or has not been for a quarter second."""
+        if not self._chores:
+            self._chores_due = time.monotonic() + _LONGEST_PUT_OFF
+        self._chores.append(callback)
 
     def on_signal(self, number: int, callback: Callback) -> None:
         """The handler only wakes the loop; the callback runs between other work."""
@@ -131,8 +140,9 @@ class Loop:
         while timers and timers[0].callback is None:
             heapq.heappop(timers)
         sleep = timers[0].when - time.monotonic() if timers else _LONGEST_SLEEP
-        sleep = 0 if self._soon else min(max(sleep, 0), _LONGEST_SLEEP)
-        for fd, mask in self._poll.poll(sleep * 1000):
+        sleep = 0 if self._soon or self._chores else min(max(sleep, 0), _LONGEST_SLEEP)
+        ready = self._poll.poll(sleep * 1000)
+        for fd, mask in ready:
             if mask & ~select.POLLOUT and fd in self._readers:
                 self.call(self._readers[fd])
             if mask & ~select.POLLIN and fd in self._writers:
@@ -141,6 +151,10 @@ class Loop:
         for callback in soon:
             self.call(callback)
         now = time.monotonic()
+        if self._chores and (now >= self._chores_due or not (ready or soon)):
+            chores, self._chores = self._chores, []
+            for callback in chores:
+                self.call(callback)
         while timers and timers[0].when <= now:
             timer = heapq.heappop(timers)
             due, timer.callback = timer.callback, None

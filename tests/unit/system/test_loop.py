@@ -39,6 +39,24 @@ def test_bug_in_one_callback_does_not_stop_the_next(loop):
     assert [type(seen[0]), seen[1]] == [ZeroDivisionError, "next"]
 
 
+def test_chores_wait_for_input_to_end_but_not_for_ever(loop):
+    done = []
+
+    def work(left):
+        done.append(left)
+        if left:
+            loop.soon(lambda: work(left - 1))
+
+    loop.at_leisure(lambda: done.append("chore"))
+    loop.soon(lambda: work(2))
+    loop.run(lambda: "chore" in done, 30)
+    assert done == [2, 1, 0, "chore"]
+
+    loop.at_leisure(lambda: done.append("late chore"))
+    work(-1)
+    assert loop.run(lambda: "late chore" in done[-2:], 30)
+
+
 def test_command_takes_and_gives_more_than_a_pipe_holds(loop):
     result = run(Command(["sh", "-c", "cat; echo no >&2; exit 3"], b"x" * 500_000), 30, loop)
     assert (result.status, len(result.out), result.complaint) == (3, 500_000, "no")
@@ -77,13 +95,13 @@ def test_channel_carries_more_than_the_socket_holds_then_closes(loop):
 def test_log_that_no_one_reads_drops_the_newest_and_counts_them(loop):
     reading, writing = os.pipe()
     log = Log(loop, writing)
-    for number in range(10_000):
+    for number in range(30_000):
         log.info(f"message {number}\n")
         log.flush()
     assert log.dropped
     said = bytearray()
     loop.watch(reading, lambda: said.extend(os.read(reading, 65536)))
-    assert loop.run(lambda: said.count(b"\n") + log.dropped == 10_000, 30)
-    assert said.endswith(b"message %d\\n\n" % (9999 - log.dropped))
+    assert loop.run(lambda: said.count(b"\n") + log.dropped == 30_000, 30)
+    assert said.endswith(b"message %d\\n\n" % (29_999 - log.dropped))
     os.close(reading)
     os.close(writing)
