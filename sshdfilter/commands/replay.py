@@ -13,7 +13,7 @@ from sshdfilter import config as rulebooks
 from sshdfilter.commands.progress import progress
 from sshdfilter.config import patterns
 from sshdfilter.config.model import Config
-from sshdfilter.errors import Fault, UsageFault
+from sshdfilter.errors import Fault
 from sshdfilter.replay import plain
 from sshdfilter.replay.engine import Observer, Replay
 from sshdfilter.replay.files import STDIN, LogFile
@@ -29,11 +29,11 @@ from sshdfilter.text import escape
 _FEW_LINES = 20
 
 _EXAMPLES = """examples:
-  sshdfilter replay /var/log/auth.log*           rotated and compressed logs, in time order
-  sshdfilter replay --config new.rc auth.log     try a rulebook before installing it
-  journalctl -u ssh | sshdfilter replay -        the journal
-  sshdfilter replay -                            paste a line, and see how it is read
-  sshdfilter replay --html ssh.html auth.log     also write a page with plots"""
+  sshdfilter replay /var/log/auth.log*        rotated logs, in time order
+  sshdfilter replay --config new.rc auth.log  try a rulebook before using it
+  journalctl -u ssh | sshdfilter replay -     the journal
+  sshdfilter replay -                         paste a line, see how it is read
+  sshdfilter replay --html ssh.html auth.log  also write a page with plots"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -66,14 +66,6 @@ def _files(paths: Sequence[str]) -> list[LogFile]:
         if files.setdefault(file.identity, file) is not file:
             _warn(f"{file.name} is given twice, and is read once")
     return list(files.values())
-
-
-def _check_page(path: str) -> None:
-    """Before the work. In `--html auth.log*` the shell makes a log the page's name."""
-    if not os.path.isdir(os.path.dirname(path) or "."):
-        raise Fault(f"cannot write {path}: no such directory; give --html another file")
-    if os.path.isfile(path) and os.path.getsize(path) and not path.endswith((".html", ".htm")):
-        raise UsageFault(f"--html would overwrite {path}; expected a new file, or one named .html")
 
 
 def _explained(logs: Sequence[Log], config: Config, as_json: bool) -> bool:
@@ -111,7 +103,9 @@ def run(arguments: argparse.Namespace) -> int:
     totals, history = Totals(), History()
     observers: list[Observer] = [totals]
     if arguments.html:
-        _check_page(arguments.html)
+        from sshdfilter.report import page
+
+        page.check_path(arguments.html)
         observers.append(history)
     if arguments.json:
         observers.append(JsonLines(name_files=len(files) > 1))
@@ -143,11 +137,9 @@ def run(arguments: argparse.Namespace) -> int:
     for caution in _cautions(replay, totals, files, config.options["sshdname"]):
         _warn(caution)
     if arguments.html:
-        from sshdfilter.report.page import write_page
-
         more = f" and {counted(len(files) - 1, 'other log')}" if files[1:] else ""
         title = f"Replay of {os.path.basename(files[0].name)}{more}"
-        write_page(history.summary, arguments.html, title)
+        page.write_page(history.summary, arguments.html, title)
     if damage := [file.damage for file in files if file.damage]:
         raise Fault("\n".join(f"{each}; the lines before that are counted" for each in damage))
     return 0

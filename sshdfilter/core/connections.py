@@ -35,20 +35,30 @@ MOST_SESSIONS = 10_000
 
 
 class Connection:
-    # A fresh connection reads these from the class, which makes it cheap to create.
-    address: str | None = None
-    port: int | None = None
-    user: str | None = None
-    kind: str | None = None  # what a failure would be; None while no user is named
-    passwords = 0
-    prompts = 0  # failures that PAM has reported and sshd may report again
-    due = 0
-    counted = 0
-    ending: str | None = None  # LOGIN, or the name of the pattern that ended it
-    evidence: str | None = None  # for failures that wait for the address
+    __slots__ = (
+        "address",
+        "counted",
+        "due",
+        "ending",
+        "evidence",
+        "kind",
+        "passwords",
+        "port",
+        "prompts",
+        "since",
+        "user",
+    )
 
     def __init__(self, since: float) -> None:
         self.since = since
+        self.address: str | None = None
+        self.port: int | None = None
+        self.user: str | None = None
+        self.kind: str | None = None  # what a failure would be; None while no user is named
+        self.passwords = self.due = self.counted = 0
+        self.prompts = 0  # failures that PAM has reported and sshd may report again
+        self.ending: str | None = None  # LOGIN, or the name of the pattern that ended it
+        self.evidence: str | None = None  # for failures that wait for the address
 
     def continued_by(
         self, pattern: Pattern, address: str | None, port: int | None, user: str | None
@@ -150,14 +160,18 @@ class Connections:
         pids = {id(connection): pid for pid, connection in self.by_pid.items()}
         distinct = {id(each): each for each in (*self.by_pid.values(), *self.by_peer.values())}
         return {
-            "connections": [[pids.get(key), dict(vars(each))] for key, each in distinct.items()],
+            "connections": [
+                [pids.get(key), {name: getattr(each, name) for name in each.__slots__}]
+                for key, each in distinct.items()
+            ],
             "sessions": [list(peer) for peer in self.sessions],
         }
 
     def restore(self, data: dict[str, Any]) -> None:
         for pid, values in data.get("connections", ()):
             connection = Connection(0)
-            vars(connection).update(values)
+            for name in values.keys() & connection.__slots__:
+                setattr(connection, name, values[name])
             if pid is not None:
                 self.by_pid[pid] = connection
             if connection.address:
@@ -170,8 +184,9 @@ class Connections:
 
 def _recent(table: dict[Any, Connection], now: float) -> dict[Any, Connection]:
     """What has not expired, with room left for the connections before the next sweep."""
-    rows = [row for row in table.items() if abs(now - row[1].since) <= LIFETIME]
+    oldest, newest = now - LIFETIME, now + LIFETIME
+    kept = {key: each for key, each in table.items() if oldest <= each.since <= newest}
     room = MOST_CONNECTIONS * 2 // 3
-    if len(rows) > room:
-        rows = sorted(rows, key=lambda row: row[1].since)[-room:]
-    return dict(rows)
+    if len(kept) <= room:
+        return kept
+    return dict(sorted(kept.items(), key=lambda row: row[1].since)[-room:])

@@ -81,6 +81,13 @@ class PatternSet:
             else:
                 self._others.append(pattern)
 
+    def idle(self) -> list[str]:
+        """The expressions of the messages that surely count for nothing, as no other goes first."""
+        firsts = (patterns[0] for patterns in self._by_lead.values())
+        return [
+            each.source for each in firsts if each.role == IGNORE and each.source.endswith(".*")
+        ]
+
     def find(self, text: str) -> tuple[Pattern, re.Match[str]] | None:
         """Patterns that begin with four plain letters go before all others."""
         for pattern in self._by_lead.get(text[:_LEAD], ()):

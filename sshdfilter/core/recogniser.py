@@ -45,7 +45,10 @@ class Recogniser:
         """Without `builtin`, the packs make no events and only keep `log_patterns` honest."""
         self.unrecognised = 0
         self.last_pattern: str | None = None
-        self._find = PatternSet(packs).find
+        known = PatternSet(packs)
+        self._find = known.find
+        # Records that match these may be kept from `feed`, and the events stay the same.
+        self.idle = known.idle() if builtin and not log_patterns else []
         self._builtin = builtin
         self._tracker = Tracker(resolve)
         self._own = OwnPatterns(log_patterns, self._address_of) if log_patterns else None
@@ -60,7 +63,7 @@ class Recogniser:
             return self._feed_own(text, pid, now, repeat, known)
         pattern, found = known
         self.last_pattern = pattern.name
-        if self._own:
+        if self._own is not None:
             # Of all that the packs know, only a connection's start is free of client text.
             self._own.interrupt(pid)
             if pattern.role == CONNECT:

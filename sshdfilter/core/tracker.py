@@ -28,36 +28,36 @@ class Tracker:
     ) -> Sequence[Event]:
         given, digits, user, invalid = fields
         port = int(digits) if digits else None
-        known = None if pid is None else self.connections.by_pid.get(pid)
-        if known and given == known.address:
+        connections, role = self.connections, pattern.role
+        known = None if pid is None else connections.by_pid.get(pid)
+        if known is not None and given == known.address:
             address = given
-        elif known and invalid is not None and _may_hide_in_name(known, given):
+        elif known is not None and invalid is not None and _may_hide_in_name(known, given):
             given = address = port = None
         else:
             address = parse_address(given) if given else None
         if pid is None:
             known = self._without_pid(pattern, address, port, user)
-        if known and abs(now - known.since) > LIFETIME:
-            known = None
-        if known and known.continued_by(pattern, address, port, user):
+        if known is None or not -LIFETIME <= now - known.since <= LIFETIME:
+            connection = connections.open(pid, now)
+        elif known.continued_by(pattern, address, port, user):
             connection = known
-        elif known and pattern.by_name and _contradicts(known, address, now):
+        elif pattern.by_name and _contradicts(known, address, now):
             return ()
         else:
-            connection = self.connections.open(pid, now)
-        if address and not (connection.address and (connection.port or not port)):
+            connection = connections.open(pid, now)
+        if address and (connection.address is None or (port and connection.port is None)):
             connection.address, connection.port = address, port
             if port:
-                self.connections.by_peer[address, port] = connection
+                connections.by_peer[address, port] = connection
             if pid is None:
-                self.connections.by_peer[address, None] = connection
+                connections.by_peer[address, None] = connection
 
         fresh = connection.ending is None
         if fresh:
             connection.advance(pattern, user, invalid is not None, repeat)
-        role = pattern.role
         if role == CLOSE and address and port:
-            self.connections.sessions.pop((address, port), None)
+            connections.sessions.pop((address, port), None)
         if connection.address is None:
             if pid is None and role == SILENT:
                 self._silent = connection

@@ -69,9 +69,9 @@ class Replay:
 
     def _read(self, log: Log) -> Iterator[float]:
         """Stops at each record that is later than another log's next, and gives its time."""
-        parser, time_of = LineParser(self._sshdname), Stamps(log.latest).read
+        feed, tracer, time_of = self.recogniser.feed, self._tracer, Stamps(log.latest).read
+        parser = LineParser(self._sshdname, () if tracer else self.recogniser.idle)
         self.parsers.append(parser)
-        feed, tracer = self.recogniser.feed, self._tracer
         done, last_stamp = 0, ""
         for lines in log.batches:
             for number, parts in enumerate(parser.split(lines), done + 1):

@@ -67,21 +67,15 @@ _CONTINUATION = " " * 16
 class LineParser:
     """One for each stream, since `last message repeated` refers to the line before."""
 
-    def __init__(self, sshdname: str = "sshd") -> None:
+    def __init__(self, sshdname: str = "sshd", idle: Sequence[str] = ()) -> None:
+        """Messages that match one of `idle` may be passed over like another program's."""
         self.capped = 0  # repeat counts that were above MOST_REPEATS
         self.raw = 0  # lines without a tag, among which a client can write its own
         self._tags = {sshdname, f"{sshdname}-session", f"{sshdname}-auth"}
         if sshdname == "sshd":
             self._tags.add("dropbear")
         self._last: Parts | None = None
-        # Nearly every line has this shape, which is much quicker to match than the general one.
-        ours = "|".join(map(re.escape, sorted(self._tags)))
-        self._usual = re.compile(
-            rf"\n(?:([A-Z][a-z][a-z] [ \d]\d {_CLOCK}|\d{{4}}-\d\d-\d\dT[\d:.+Z-]+) [\w.-]+ (?:"
-            rf"(?:{ours})\[(\d{{1,10}})\]: (?![\[\s]|message repeated)(.{{1,{MAYBE_CUT - 1}}})$"
-            rf"|(?!{ours}|syslogd)[\w-]+(?:\[\d+\])?: .*)|(.*))",
-            re.ASCII | re.MULTILINE,
-        ).findall
+        self._usual = _usual(self._tags, idle).findall
 
     def parse(self, line: str) -> Record | None:
         """None for another program's line."""
@@ -140,6 +134,23 @@ class LineParser:
             return int(digits)
         self.capped += 1
         return MOST_REPEATS
+
+
+def _usual(tags: Iterable[str], idle: Sequence[str]) -> re.Pattern[str]:
+    """The shape of nearly every line, which is much quicker to match than the general ones.
+
+    Each line gives one row: stamp, pid and text if it is the server's, the stamp alone if it is to
+    be passed over, and else the whole line.
+    """
+    ours = "|".join(map(re.escape, sorted(tags)))
+    stamp = r"[A-Z][a-z][a-z] .\d ..:..:..|\d{4}-..-..T[0-9:.+Z-]+"
+    return re.compile(
+        rf"\n(?:({stamp}) [A-Za-z0-9_.-]+ (?:(?:{ours})\[(?:"
+        + (rf"[0-9]+\]: (?:{'|'.join(idle)})|" if idle else "")
+        + rf"([0-9]{{1,10}})\]: (?![\[\s]|message repeated)(.{{1,{MAYBE_CUT - 1}}})$)"
+        rf"|(?!{ours}|syslogd)[\w-]+(?:\[\d+\]|): .*)|(.*))",
+        re.ASCII | re.MULTILINE,
+    )
 
 
 def first_stamp(lines: Iterable[str]) -> str | None:
