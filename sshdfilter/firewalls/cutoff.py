@@ -9,14 +9,15 @@ from __future__ import annotations
 import errno
 import os
 import signal
-from collections.abc import Callable, Collection, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from time import process_time
 from typing import Optional
 
 from sshdfilter.core.addresses import Network, NetworkMap
 from sshdfilter.system import connections
 from sshdfilter.system.log import Logger
-from sshdfilter.system.loop import Loop
+from sshdfilter.system.loop import Loop, Timer
 from sshdfilter.system.netlink.sockets import LISTEN, SocketTable, TcpSocket
 
 Peer = tuple[str, int]
@@ -24,6 +25,24 @@ Stage = Callable[[str, int], Optional[str]]
 
 # A connection that sshd is just taking on shows nothing yet, so it gets further looks.
 _PAUSES = (0.02, 0.1, 0.5, 2.0)
+# A look walks the kernel's whole table of sockets. After it comes a rest of this many times its
+# cost, in which further targets gather: a burst shares its looks, and they never take a whole core.
+_REST, _LONGEST_REST = 4, 0.5
+
+
+@contextmanager
+def _hurried() -> Iterator[None]:
+    """Runs ahead of all ordinary processes, where the system allows it.
+
+    Each connection is hashing a password just then, in a scheduling group of its own, against
+    which `nice` counts for nothing.
+    """
+    with ExitStack() as undo:
+        with suppress(OSError, AttributeError):
+            before = os.sched_getscheduler(0), os.sched_getparam(0)
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
+            undo.callback(os.sched_setscheduler, 0, *before)
+        yield
 
 
 def _coming_from(targets: Collection[str]) -> Callable[[TcpSocket], bool]:
@@ -42,6 +61,11 @@ class Cutoff:
         self._loop = loop
         self._log = log
         self._holders = connections.Holders()
+        self._ports: Sequence[int] = ()
+        self._stage: Stage = lambda address, port: None
+        self._targets: set[str] = set()
+        self._also: set[Peer] = set()
+        self._resting: Timer | None = None
         self._can_destroy = True
         self._table: SocketTable | None = None
         with suppress(OSError):
@@ -51,38 +75,48 @@ class Cutoff:
         self, targets: Iterable[str], ports: Iterable[int], stage: Stage, also: Iterable[Peer] = ()
     ) -> None:
         """`stage` is what the records say of a peer. Those in `also` end even if logged in."""
-        self._look(_coming_from(list(targets)), list(ports) or [22], stage, set(also), _PAUSES)
+        self._ports, self._stage = list(ports) or [22], stage
+        self._targets.update(targets)
+        self._also.update(also)
+        if self._resting is None:
+            self._begin()
+
+    def _begin(self) -> None:
+        self._resting = None
+        targets, also = self._targets, self._also
+        self._targets, self._also = set(), set()
+        if targets or also:
+            started = process_time()
+            with _hurried():
+                self._look(_coming_from(targets), also, _PAUSES)
+            rest = min(_REST * (process_time() - started), _LONGEST_REST)
+            self._resting = self._loop.later(rest, self._begin)
 
     def _look(
-        self,
-        chosen: Callable[[TcpSocket], bool],
-        ports: Sequence[int],
-        stage: Stage,
-        also: set[Peer],
-        pauses: Sequence[float],
+        self, chosen: Callable[[TcpSocket], bool], also: set[Peer], pauses: Sequence[float]
     ) -> None:
-        sockets = self._sockets(ports)
+        sockets = self._sockets(self._ports)
         suspects = [
             each
             for each in sockets
             if each.state != LISTEN
-            and (each.peer in also or (chosen(each) and stage(*each.peer) != "session"))
+            and (each.peer in also or (chosen(each) and self._stage(*each.peer) != "session"))
         ]
         if not suspects:
             return
-        unsettled = {each.peer for each in self._settle(suspects, sockets, stage, also)}
+        unsettled = {each.peer for each in self._settle(suspects, sockets, also)}
         if unsettled and pauses:
-            again = (lambda each: each.peer in unsettled), ports, stage, also, pauses[1:]
+            again = (lambda each: each.peer in unsettled), also, pauses[1:]
             self._loop.later(pauses[0], lambda: self._look(*again))
 
     def _settle(
-        self, suspects: list[TcpSocket], sockets: list[TcpSocket], stage: Stage, also: set[Peer]
+        self, suspects: list[TcpSocket], sockets: list[TcpSocket], also: set[Peer]
     ) -> list[TcpSocket]:
         """Ends or spares each, and returns those for which it could do neither."""
 
         def settled(each: TcpSocket, pid: int = 0) -> bool:
             if each.inode and each.peer not in also:
-                shown = (connections.stage_of(pid) if pid else None) or stage(*each.peer)
+                shown = (connections.stage_of(pid) if pid else None) or self._stage(*each.peer)
                 if shown != "pending":
                     return shown == "session"
             return self._destroy(each) or self._kill(each, pid)
@@ -128,6 +162,8 @@ class Cutoff:
         return True
 
     def close(self) -> None:
+        if self._resting:
+            self._resting.cancel()
         if self._table:
             self._table.close()
         self._table = None

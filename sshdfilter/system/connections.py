@@ -127,7 +127,8 @@ class Holders:
 
     def _likely(self, inodes: set[int]) -> Iterator[int]:
         yield from [pid for inode in inodes if (pid := self._known.get(inode))]
-        for listener in self._listeners:
+        # Until a search has found the listeners, a wrapper's own child is the best guess.
+        for listener in self._listeners or children(os.getpid()):
             yield from reversed(children(listener))
 
     def _search(self, wanted: set[int], listening: Collection[int], alive: Collection[int]) -> None:
