@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _SHARED = (RULE, MANUAL, FORCED)
 _SLICE = 500
 _MOST_STORED = 1000
+_LOG_BACKLOG_EVERY = 10
 
 
 class FleetLink:
@@ -51,6 +52,7 @@ class FleetLink:
         self._changed: dict[str, bool] = {}  # True for a block that is new
         self._briefing: Iterator[str] | None = None
         self._flushing = self._closed = False
+        self._unlogged = 0
         self._child = Child(loop, self._brief, self._hear, self._health.failed)
         keeper.store.set_meta("fleet", True)
         self._review(iter(list(keeper.ledger.blocks.rows)))
@@ -147,7 +149,13 @@ class FleetLink:
         ]
         made = sum(self._adoption.apply(each, quiet) for each in wanted)
         if quiet and made:
-            self._log.info(f"fleet: took {made} blocks")
+            if not self._unlogged:
+                self._loop.later(_LOG_BACKLOG_EVERY, self._log_backlog)
+            self._unlogged += made
+
+    def _log_backlog(self) -> None:
+        self._log.info(f"fleet: took {self._unlogged} blocks from a backlog")
+        self._unlogged = 0
 
     @property
     def warning(self) -> str | None:

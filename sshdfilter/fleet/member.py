@@ -88,9 +88,11 @@ class Member:
         if self._caught_up:
             if overruled := self._outbox.overruled():
                 self._say(overruled=overruled)
+            backlog = self._reports.waiting
             verdicts = self._reports.verdicts(self._clock.now())
+            quiet = backlog + len(verdicts) > _BATCH
             for start in range(0, len(verdicts), _BATCH):
-                self._say(verdicts=verdicts[start : start + _BATCH], quiet=len(verdicts) > _BATCH)
+                self._say(verdicts=verdicts[start : start + _BATCH], quiet=quiet)
 
     def run(self) -> None:
         while True:

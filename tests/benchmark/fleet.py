@@ -13,7 +13,7 @@ from sshdfilter.system.channel import encode
 from sshdfilter.system.clock import Clock
 from tests.benchmark import logs
 from tests.benchmark.kernel import Notifications
-from tests.benchmark.results import US, Row, repeat
+from tests.benchmark.results import US, Row
 from tests.e2e.fleet.hub import Hub
 from tests.lab import Lab, TimedOut
 
@@ -51,7 +51,7 @@ def _await_all(links, words):
                 del waiting[link]
 
 
-def _to_subscribers(hub, count, most):
+def _to_subscribers(plan, hub, count):
     everything = config.parse(hub.rules()).options
     options = {name: value for name, value in everything.items() if name.startswith("fleet")}
     with hub.lab.host("members").network():
@@ -66,10 +66,10 @@ def _to_subscribers(hub, count, most):
         _await_all(others, json.dumps(address).encode())
         return 1000 * (time.perf_counter() - began)
 
-    return repeat(once, most, seconds=8)
+    return plan.repeat(once, most=40, seconds=8)
 
 
-def _to_another_kernel(hub, most):
+def _to_another_kernel(plan, hub):
     first = hub.lab.server()
     first.write(_LOG, "")
     hub.join(first, hub.rules("0,1h = DEFAULT", logsource=_LOG, ports=22))
@@ -78,23 +78,22 @@ def _to_another_kernel(hub, most):
     def once():
         time.sleep(_REST)
         (message,) = logs.failures(address := next(addresses), 1)
-        line, began = f"Jan  1 00:00:00 gate sshd[100000]: {message}\n", time.perf_counter()
-        log.write(line.encode())
-        return 1000 * (kernel.arrival([address], timeout=30) - began)
+        line = f"Jan  1 00:00:00 gate sshd[100000]: {message}\n".encode()
+        return 1000 * kernel.time(lambda: log.write(line), [address])
 
     with Notifications(second) as kernel, first.path(_LOG).open("ab", buffering=0) as log:
-        return repeat(once, most, seconds=6)
+        return plan.repeat(once, most=40, seconds=6)
 
 
-def fleet(arguments):
+def fleet(plan):
     """The first row runs from a log line on one host to the rule in another's kernel, with two
     whole filters and redis-server in namespaces of one machine, without TLS. For the second,
     101 copies of the process that talks to Redis run without their daemons: the time is from one
     being handed a block until the last of the others has passed it on."""
-    count, most = (2, 2) if arguments.quick else (100, 40)
+    count = plan.size(100, 2)
     with Lab() as lab:
-        samples = _to_another_kernel(Hub(lab).start(), most)
+        samples = _to_another_kernel(plan, Hub(lab).start())
     yield Row("Log line to rule on another host of a fleet", "ms", {US: samples}, most=50)
     with Lab() as lab:
-        samples = _to_subscribers(Hub(lab).start(), count, most)
+        samples = _to_subscribers(plan, Hub(lab).start(), count)
     yield Row(f"A block reaches the last of {count} subscribers", "ms", {US: samples}, most=50)
