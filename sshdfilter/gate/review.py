@@ -10,6 +10,7 @@ from sshdfilter.config.model import Config
 from sshdfilter.core import decisions
 from sshdfilter.core.decisions import Decision
 from sshdfilter.core.events import NOAUTH, Event, Record
+from sshdfilter.core.patterns import LOGIN
 from sshdfilter.errors import Fault
 from sshdfilter.gate import news
 from sshdfilter.gate.books import Books
@@ -21,6 +22,17 @@ from sshdfilter.text import finite
 # were made by then, and last night's typing mistakes do not start a block this morning.
 _LOGIN_GRACE = 120
 _MANY = 1000
+# The records of a connection's end come together, so only the latest ends can have more to come.
+_ENDS_KEPT = 100
+
+
+def worth_keeping(dump: dict[str, Any]) -> dict[str, Any]:
+    """Every call reads and writes this, so it must stay small under attack."""
+    rows = sorted(dump["connections"], key=lambda row: row[1]["since"])
+    live = [row for row in rows if row[1]["ending"] in (None, LOGIN)]
+    ended = [row for row in rows if row[1]["ending"] not in (None, LOGIN)]
+    # Sessions are known only so that they are not cut off, and a call cuts off nobody.
+    return {**dump, "connections": ended[-_ENDS_KEPT:] + live, "sessions": []}
 
 
 class Review:
@@ -68,7 +80,7 @@ class Review:
         if "connections" in state:
             recogniser.restore(state["connections"])
         found = [recogniser.feed(each.text, each.pid, when, each.repeat) for each in records]
-        state["connections"] = recogniser.dump()
+        state["connections"] = worth_keeping(recogniser.dump())
         # Its connection was counted as a visit when it came.
         return [e._replace(opens=False) for events in found for e in events if e.address]
 

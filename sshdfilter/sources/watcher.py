@@ -55,9 +55,17 @@ class Watcher:
             self._timer = self._loop.later(_POLL, self._poll)
 
     def _woken(self) -> None:
-        with suppress(BlockingIOError):
-            os.read(self._fd, 4096)
-        self._changed()
+        # A new line is acted on before even its event is taken.
+        try:
+            self._changed()
+        finally:
+            self._loop.soon(self._take_events)
+
+    def _take_events(self) -> None:
+        if self._fd >= 0:
+            with suppress(BlockingIOError):
+                os.read(self._fd, 4096)
+            self._changed()  # some may have come since
 
     def _poll(self) -> None:
         self._timer = self._loop.later(_POLL, self._poll) if -1 in self._watches else None

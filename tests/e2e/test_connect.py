@@ -4,8 +4,11 @@ import fcntl
 import os
 import re
 import select
+import shutil
+import sqlite3
 import subprocess
 import textwrap
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -132,6 +135,19 @@ def test_a_connection_whose_lines_two_calls_share_counts_once(server):
     assert connect(server, f"::ffff:{GUESSER}") == REFUSE
 
 
+def test_a_flood_leaves_little_to_carry_and_open_connections_are_among_it(server, tmp_path):
+    prepare(server, rulebook("1,10m = INVALID"))
+    named = logged(f"Invalid user x from {GUESSER} port 4000")
+    probes = (f"Connection closed by 203.0.113.1 port {port} [preauth]" for port in range(1, 901))
+    append(server, named + logged("", *probes))
+    assert connect(server, GUESSER) == ADMIT
+    settle(server)
+    with closing(sqlite3.connect(shutil.copy(server.path(DATABASE), tmp_path))) as db:
+        assert db.execute("SELECT sum(length(value)) FROM meta").fetchone()[0] < 50_000
+    append(server, logged(failure(GUESSER, "invalid user x")))
+    assert connect(server, GUESSER) == ADMIT
+
+
 def test_visits_earn_trust(server):
     prepare(server, rulebook("0,10m = DEFAULT", "5,10m = TRUSTED", trust_after=2))
     for address in (FRIEND, GUESSER):
@@ -163,6 +179,29 @@ def test_a_named_firewall_gets_the_block_and_loses_it_again(server):
     assert connect(server, FRIEND, later=301) == ADMIT
     settle(server)
     assert server.read("/run/fw").endswith(f"del {GUESSER}\n")
+    assert connect(server, GUESSER, later=301) == ADMIT
+
+
+def test_nftables_holds_a_block_until_it_is_lifted_by_hand(server):
+    server.start_sshd()
+    prepare(server, rulebook("0,10m = DEFAULT", firewall="nftables"))
+    append(server, logged(failure(GUESSER)))
+    assert connect(server, FRIEND) == ADMIT
+    settle(server)
+    assert not server.reachable(GUESSER)
+    server.sshdfilter("unblock", GUESSER)
+    assert server.reachable(GUESSER) and connect(server, GUESSER) == ADMIT
+
+
+def test_an_exempt_name_is_looked_up_and_refreshed(server):
+    server.write("/etc/hosts", f"{FRIEND} home.example\n")
+    prepare(server, rulebook("0,1d = DEFAULT", ip=["+home.example"]))
+    append(server, logged(failure(FRIEND), failure(GUESSER)))
+    assert [connect(server, FRIEND), connect(server, GUESSER)] == [ADMIT, REFUSE]
+    settle(server)
+    server.write("/etc/hosts", f"{GUESSER} home.example\n")
+    connect(server, GUESSER, later=301)
+    settle(server)
     assert connect(server, GUESSER, later=301) == ADMIT
 
 
