@@ -44,11 +44,7 @@ def _install(arguments: argparse.Namespace) -> int:
     plan = make(arguments.config, arguments.standalone)
     dialogue.say(*columns(plan.facts), "")
     if plan.old and not plan.changes() and not change.trouble(plan.config):
-        added = [] if arguments.dry_run else change.exempt(plan)
-        dialogue.say(
-            "sshdfilter is already installed, and protecting.",
-            *(f"Exempted {address}, where this session comes from." for address in added),
-        )
+        dialogue.say("sshdfilter is already installed, and protecting: there is nothing to do.")
         return 0
     warnings = plan.warnings
     if not plan.addresses:

@@ -5,11 +5,14 @@ from __future__ import annotations
 import argparse
 
 from sshdfilter import config as rulebooks
+from sshdfilter.config.model import Config
 from sshdfilter.errors import Fault
-from sshdfilter.install import change, dialogue, door, record
+from sshdfilter.install import change, dialogue, door, record, survey
 from sshdfilter.install.files import look
-from sshdfilter.install.plan import doors_of, rulebook_path
+from sshdfilter.install.plan import rulebook_path
 from sshdfilter.install.record import Record
+from sshdfilter.install.service import Service
+from sshdfilter.system.jobs import which
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +23,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 examples:
   sshdfilter uninstall
   sshdfilter uninstall --purge --yes"""
+
+
+def _service(config: Config) -> Service | None:
+    """None if OpenSSH has been removed since, which must not keep us installed."""
+    try:
+        return survey.init_system()[1] if which(config.options["sshdpath"]) else None
+    except Fault:
+        return None
 
 
 def _steps(noted: Record) -> list[str]:
@@ -45,7 +56,11 @@ def _uninstall(arguments: argparse.Namespace) -> int:
         return 0
     if not noted and change.daemon_runs(config):
         raise Fault("a filter that install did not start uses the state; stop it first")
-    doors = doors_of(noted, config) if noted else []
+    doors = []
+    if noted:
+        doors = survey.doors(_service(config), config.options, noted.standalone)
+        if not doors and not noted.standalone:
+            noted = noted._replace(resume=())
     dialogue.show_plan([*(_steps(noted) if noted else []), *(f"delete {path}" for path in purged)])
     if not dialogue.agreed(arguments):
         return 0

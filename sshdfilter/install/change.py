@@ -23,7 +23,7 @@ from sshdfilter.state import database
 from sshdfilter.system.locks import try_lock
 
 _LOCK = "/var/run/sshdfilter.install"
-_PATIENCE = 20
+_NOT_RUNNING = "the filter is not running; the system's log says why"
 
 
 @contextmanager
@@ -60,7 +60,7 @@ def trouble(config: Config) -> str | None:
     """Why the filter is not protecting."""
     remote = client.Remote.open(config.options)
     if remote is None:
-        return "the filter is not running"
+        return _NOT_RUNNING
     try:
         with closing(remote):
             status = remote.perform("status", {})
@@ -71,8 +71,8 @@ def trouble(config: Config) -> str | None:
     return "; ".join(status["faults"]) or None
 
 
-def _insist(problem: Callable[[], str | None]) -> None:
-    deadline = time.monotonic() + _PATIENCE
+def _insist(problem: Callable[[], str | None], patience: float = 20) -> None:
+    deadline = time.monotonic() + patience
     while said := problem():
         if time.monotonic() > deadline:
             raise Fault(said)
@@ -138,7 +138,7 @@ def _allow(config: Config, addresses: Sequence[str]) -> None:
         raise Fault(f"cannot exempt {', '.join(addresses)}: {why}")
 
 
-def exempt(plan: Plan) -> list[str]:
+def _exempt(plan: Plan) -> list[str]:
     """Returns the addresses that were not allowed before."""
     if not plan.addresses:
         return []
@@ -158,12 +158,13 @@ def install(plan: Plan) -> list[door.Door]:
     allowed, started = [], False
     try:
         put(files)
-        allowed = exempt(plan)
+        allowed = _exempt(plan)
         started = True
         for words in noted.start:
             perform(words)
         _insist(doors.shut)
-        _insist(lambda: trouble(config))
+        _insist(lambda: None if daemon_runs(config) else _NOT_RUNNING)
+        _insist(lambda: trouble(config), 5)
     except Exception as why:
         commands: Commands = ()
         if started:
@@ -184,7 +185,7 @@ def install(plan: Plan) -> list[door.Door]:
 
 def uninstall(noted: Record, config: Config, where: Sequence[door.Door]) -> list[door.Door]:
     """Returns where sshd answers."""
-    doors = _Doors(where, needed=not noted.standalone)
+    doors = _Doors(where, needed=bool(where) and not noted.standalone)
     files = noted.undoing()
     before = {path: look(path) for path in files}
     try:

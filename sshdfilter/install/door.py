@@ -22,9 +22,9 @@ def parse(listens: Iterable[str]) -> list[Door]:
     for text in listens:
         host, _, port = text.split()[0].rpartition(":")
         host = host.strip("[]")
-        if port.isdecimal():
+        if port.isdecimal() and not host.startswith("vsock"):
             doors += [(each, int(port)) for each in _WILDCARDS.get(host, (host,))]
-    return list(dict.fromkeys(doors))
+    return sorted(set(doors))
 
 
 def configured(sshd: Sequence[str]) -> list[Door]:

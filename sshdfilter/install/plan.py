@@ -114,27 +114,19 @@ def _wrap(init: Init, service: Service | None, config: Config) -> Takeover:
     return takeover
 
 
-def _noted(old: Record | None, fresh: Record, files: dict[str, File], takeover: Takeover) -> Record:
+def _noted(old: Record | None, standalone: bool, rulebook: str, takeover: Takeover) -> Record:
     """What was there before the first run stays what `uninstall` goes back to."""
-    originals = {path: look(path) for path in files}
-    folders = missing_folders([*files, record.PATH])
-    if old is None:
-        return fresh._replace(originals=originals, folders=folders)
-    return fresh._replace(
-        originals={**originals, **old.originals},
-        lines={**takeover.lines, **old.lines},
-        folders=sorted({*folders, *old.folders}),
-        resume=old.resume,
-    )
-
-
-def doors_of(noted: Record, config: Config) -> list[door.Door]:
-    """Raises Fault if a restart would leave no sshd."""
-    configured = [] if noted.standalone else door.configured(noted.sshd)
-    return (
-        door.parse(noted.listens)
-        or configured
-        or door.parse(map(str, current_ports(config.options)))
+    originals = {path: look(path) for path in takeover.files}
+    folders = missing_folders([*takeover.files, record.PATH])
+    return Record(
+        standalone,
+        rulebook,
+        {**originals, **(old.originals if old else {})},
+        {**takeover.lines, **(old.lines if old else {})},
+        sorted({*folders, *(old.folders if old else ())}),
+        takeover.start,
+        takeover.stop,
+        (old or takeover).resume,
     )
 
 
@@ -159,24 +151,11 @@ def make(named: str | None, standalone: bool) -> Plan:
     source = survey.log_source(init, config.options) if standalone else WRAPPER
     files = {**_common_files(config, service, source), **takeover.files}
     files.update({path: with_line(look(path), line) for path, line in takeover.lines.items()})
-    sshd = survey.sshd_command(service, config.options) if service else []
-    fresh = Record(
-        standalone,
-        config.path,
-        sshd,
-        service.listens if service else (),
-        {},
-        takeover.lines,
-        [],
-        takeover.start,
-        takeover.stop,
-        takeover.resume,
-    )
-    noted = _noted(old, fresh, files, takeover)
+    noted = _noted(old, standalone, config.path, takeover._replace(files=files))
     obstacles, doors, firewall = [], [], "none"
     try:
         firewall = f"{survey.firewall(config.options)}, chain {config.options['chain']}"
-        doors = doors_of(noted, config)
+        doors = survey.doors(service, config.options, standalone)
     except Fault as fault:
         obstacles.append(str(fault))
     facts = [

@@ -17,8 +17,6 @@ PATH = f"{LIBEXEC}/installed.json"
 class Record(NamedTuple):
     standalone: bool
     rulebook: str
-    sshd: Sequence[str]  # its command, with the options
-    listens: Sequence[str]
     originals: Files
     lines: Mapping[str, str]
     folders: Sequence[str]  # that we made
@@ -45,7 +43,5 @@ def load() -> Record | None:
         record = Record(**json.loads(file.text))
         originals = {path: each and File(*each) for path, each in record.originals.items()}
     except (ValueError, TypeError, AttributeError):
-        raise Fault(
-            f"{PATH} is damaged; remove it and the files that sshdfilter(8) lists under install"
-        ) from None
+        raise Fault(f"{PATH} is damaged; docs/install.md says how to uninstall by hand") from None
     return record._replace(originals=originals)

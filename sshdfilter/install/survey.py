@@ -12,6 +12,7 @@ import sshdfilter
 from sshdfilter.config.model import Options
 from sshdfilter.errors import Fault
 from sshdfilter.firewalls.enforcer import Enforcer
+from sshdfilter.install import door
 from sshdfilter.install.files import text_of
 from sshdfilter.install.launchd import Launchd
 from sshdfilter.install.openrc import OpenRC
@@ -20,8 +21,8 @@ from sshdfilter.install.systemd import Systemd
 from sshdfilter.install.sysv import SysV
 from sshdfilter.resources import resource
 from sshdfilter.sources.group import JOURNAL, STANDARD_INPUT, WRAPPER
+from sshdfilter.sources.sshd_ports import current_ports
 from sshdfilter.system import processes
-from sshdfilter.system.jobs import which
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop
 
@@ -51,13 +52,16 @@ def init_system() -> tuple[Init, Service | None]:
     raise Fault("no init system with a service for sshd was found; install openssh-server")
 
 
-def sshd_command(service: Service, options: Options) -> list[str]:
-    """Read by the launcher, which is what will read the options file from now on."""
-    words = output_of("sh", resource("init", "launch"), "options", service.options_file or "")
-    return [
-        *(service.command or [which(options["sshdpath"]) or options["sshdpath"]]),
-        *words.split(),
-    ]
+def doors(service: Service | None, options: Options, standalone: bool) -> list[door.Door]:
+    """Where sshd will answer after a restart. Raises Fault if it would not start."""
+    if service is None:
+        return []
+    configured = []
+    if not standalone:
+        sshd = service.command or [options["sshdpath"]]
+        words = output_of("sh", resource("init", "launch"), "options", service.options_file or "")
+        configured = door.configured([*sshd, *words.split()])
+    return door.parse(service.listens) or configured or door.parse(map(str, current_ports(options)))
 
 
 def firewall(options: Options) -> str:

@@ -56,9 +56,13 @@ def _command(text: str) -> list[str]:
         return []
 
 
-def _restart(unit: str) -> list[tuple[str, ...]]:
+def _restart(unit: str, socket: str | None = None) -> list[tuple[str, ...]]:
     # After five starts in ten seconds systemd refuses a sixth, and there would be no sshd.
-    return [_RELOAD, ("-systemctl", "reset-failed", unit), ("systemctl", "restart", unit)]
+    commands = [_RELOAD, ("-systemctl", "reset-failed", unit)]
+    if socket:
+        # A socket that has failed must listen again, or sshd would choose a port by itself.
+        commands += [("-systemctl", "stop", unit), ("-systemctl", "start", socket)]
+    return [*commands, ("systemctl", "start" if socket else "restart", unit)]
 
 
 class Systemd(Init):
@@ -123,6 +127,7 @@ class Systemd(Init):
                 "ssh.service.conf",
                 # Plain sshd must do under this type too, and one that never notified will not now.
                 TYPE="notify" if _last(text, "Type").startswith("notify") else "simple",
+                SOCKET=socket or "",
                 RESTART="always" if _last(text, "Restart") == "always" else "on-failure",
                 COMMAND=command if "-D" in command.split() else f"{command} -D",
             )
@@ -139,7 +144,8 @@ class Systemd(Init):
                 f"{unit} lacks KillMode=process: install's restart spares sessions, "
                 "but uninstall's may end those that are in the unit's control group"
             )
-        return Takeover(files, _restart(unit), resume=_restart(unit), warnings=warnings)
+        restart = _restart(unit, socket)
+        return Takeover(files, restart, resume=restart, warnings=warnings)
 
     def stand_alone(self) -> Takeover:
         return Takeover(

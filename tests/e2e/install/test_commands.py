@@ -1,0 +1,134 @@
+"""`install` and `uninstall` on a host of the lab, where no init system runs."""
+
+import pytest
+
+from sshdfilter.resources import resource
+from tests.lab import FRIEND, rulebook, wait_for
+
+UNIT = """[Service]
+Type=notify
+EnvironmentFile=-/etc/sysconfig/sshd
+ExecStart=/usr/sbin/sshd -D $OPTIONS
+KillMode=process
+"""
+SYSTEM = "/etc/systemd/system"
+
+
+@pytest.fixture
+def host(lab):
+    host = lab.server()
+    for folder in ("/usr/lib/systemd/system", SYSTEM, "/etc/init.d", "/etc/default"):
+        host.empty(folder)
+    host.overlay("/usr/local")
+    host.run("rm", "-rf", "/usr/local/libexec/sshdfilter")
+    return host
+
+
+@pytest.fixture
+def fedora(host):
+    host.write("/usr/lib/systemd/system/sshd.service", UNIT)
+    host.write("/etc/sysconfig/sshd", 'OPTIONS="-p 2022"\n')
+    return host
+
+
+def plan(host, *flags, **options):
+    return host.sshdfilter("install", "--dry-run", *flags, **options).stdout
+
+
+def refusal(host, *words):
+    done = host.sshdfilter(*words, check=False)
+    assert done.returncode == 1 and "Traceback" not in done.stderr
+    return done.stderr
+
+
+def changed(host):
+    """Whatever has been written to the overlays or the emptied folders."""
+    folders = f"/run/layers.*/upper {SYSTEM} /etc/init.d /etc/default"
+    return host.run("sh", "-c", f"find {folders} -printf '%p %T@\\n'; nft list ruleset").stdout
+
+
+def test_a_dry_run_finds_everything_and_changes_nothing(fedora):
+    before = changed(fedora)
+    said = " ".join(plan(fedora, env={"SSH_CONNECTION": f"{FRIEND} 5 192.0.2.1 22"}).split())
+    for words in (
+        "systemd (not running)",
+        "service sshd.service",
+        "options /etc/sysconfig/sshd",
+        "nftables, chain SSHD",
+        "write /etc/sshdfilterrc",
+        f"write {SYSTEM}/sshd.service.d/sshdfilter.conf",
+        "write /usr/local/share/man/man8/sshdfilter.8",
+        f"exempt {FRIEND},",
+        "127.0.0.1:2022",
+        "sshd.service is not enabled",
+    ):
+        assert words in said
+    assert "no init system is running" in refusal(fedora, "install", "--yes")
+    assert "nothing to do" in fedora.sshdfilter("uninstall").stdout
+    assert changed(fedora) == before
+
+
+def test_a_rulebook_is_kept_and_a_broken_one_stops_it(fedora):
+    fedora.write("/etc/sshdfilterrc", rulebook("3,1h = DEFAULT", firewall="null", chain="DOOR"))
+    said = plan(fedora)
+    assert "kept as it is" in said and "null, chain DOOR" in said
+    assert "replace /etc/sshdfilterrc" not in said
+    fedora.write("/etc/sshdfilterrc", rulebook("3,soon = DEFAULT"))
+    assert "/etc/sshdfilterrc:2:" in refusal(fedora, "install", "--dry-run")
+    assert "cannot read" in refusal(fedora, "install", "--dry-run", "--config", "/etc/none")
+
+
+def test_it_warns_of_another_blocker_and_of_a_port_that_would_move(fedora):
+    assert "fail2ban" not in plan(fedora)
+    fedora.run("cp", "/bin/sleep", "/run/fail2ban-server")
+    fedora.start("/run/fail2ban-server", "100")
+    fedora.start_sshd()
+    said = plan(fedora)
+    assert "warning: fail2ban is running" in said
+    assert "warning: sshd listens on port 22 now, but will not after a restart" in said
+
+
+def test_what_cannot_be_wrapped_can_stand_alone(fedora):
+    fedora.write(f"{SYSTEM}/sshd.socket", "[Socket]\nListenStream=22\nAccept=yes\n")
+    fedora.write(f"{SYSTEM}/sockets.target.wants/sshd.socket", "")
+    assert "an sshd for each connection" in refusal(fedora, "install", "--dry-run")
+    fedora.write(f"{SYSTEM}/sshd.service.d/own.conf", "[Service]\nExecStart=\nExecStart=/bin/x\n")
+    assert "runs '/bin/x'" in refusal(fedora, "install", "--dry-run")
+    said = plan(fedora, "--standalone")
+    assert "follows journal" in said and "restart sshd.service" not in said
+
+
+def test_each_lack_is_named(host):
+    assert "no init system with a service for sshd" in refusal(host, "install", "--dry-run")
+    host.write("/etc/init.d/sshd", "#!/bin/sh\n")
+    assert "reads no options file" in refusal(host, "install", "--dry-run")
+    assert "no log to follow" in refusal(host, "install", "--dry-run", "--standalone")
+    host.write("/etc/init.d/sshd", "#!/bin/sh\n. /etc/sysconfig/sshd\n")
+    assert "add a line to /etc/sysconfig/sshd" in plan(host)
+    host.write("/etc/sshdfilterrc", rulebook(firewall="pf"))
+    assert "no firewall tool" in refusal(host, "install", "--dry-run")
+    host.write("/usr/local/libexec/sshdfilter/installed.json", "[1")
+    assert "is damaged" in refusal(host, "uninstall", "--yes")
+
+
+def test_purge_needs_a_yes_and_spares_a_running_filter(host):
+    daemon = host.start_filter(rulebook("3,1h = DEFAULT"))
+    host.sshdfilter("allow", FRIEND)
+    assert "stop it first" in refusal(host, "uninstall", "--purge", "--yes")
+    daemon.stop()
+    host.write("/var/lib/sshdfilter/OTHER.sqlite", "another chain's")
+    assert "give --yes" in refusal(host, "uninstall", "--purge")
+    host.sshdfilter("uninstall", "--purge", "--dry-run")
+    assert host.path("/etc/sshdfilterrc").exists()
+    host.sshdfilter("uninstall", "--purge", input="Y\n")
+    assert not host.path("/etc/sshdfilterrc").exists()
+    assert [each.name for each in host.path("/var/lib/sshdfilter").iterdir()] == ["OTHER.sqlite"]
+
+
+def test_the_launcher_gives_up_on_a_filter_that_hangs(host):
+    host.write("/run/hangs", "#!/bin/sh\nexec sleep 100\n", 0o755)
+    host.write("/etc/default/sshdfilter", "PROGRAM=/run/hangs\nPATIENCE=1\n")
+    launch = host.start("sh", resource("init", "launch"), "start")
+    assert launch.wait() == 0 and "within 1 seconds; starting plain sshd" in launch.output
+    wait_for(lambda: host.reachable(FRIEND), "sshd")
+    assert host.login(FRIEND) and not host.pids("sleep")

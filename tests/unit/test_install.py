@@ -1,0 +1,135 @@
+"""The parts of `install` that need no init system."""
+
+import os
+import plistlib
+import re
+import socket
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sshdfilter.errors import Fault
+from sshdfilter.install import change, door, systemd
+from sshdfilter.install.files import File, look, put, shipped, with_line, without_line
+from sshdfilter.install.launchd import Launchd
+from sshdfilter.install.service import LIBEXEC, Service
+from sshdfilter.resources import resource
+
+
+def test_files_go_back_exactly(tmp_path):
+    plain, link, new = (str(tmp_path / name) for name in ("plain", "link", "a/b/new"))
+    (tmp_path / "plain").write_bytes(b"\xff\r\nno end")
+    os.chmod(plain, 0o640)
+    os.symlink("plain", link)
+    before = {path: look(path) for path in (plain, link, new)}
+    mask = os.umask(0o077)
+    try:
+        put({plain: File("x", link=True), link: File("y", 0o755), new: File("z")})
+    finally:
+        os.umask(mask)
+    assert [os.stat(path).st_mode & 0o777 for path in (link, new, tmp_path / "a")] == [
+        0o755,
+        0o644,
+        0o755,
+    ]
+    put(before)
+    assert (tmp_path / "link").read_bytes() == b"\xff\r\nno end" and os.readlink(link) == "plain"
+    assert os.stat(plain).st_mode & 0o777 == 0o640 and not os.listdir(tmp_path / "a/b")
+    with pytest.raises(Fault, match="in the way"):
+        put({str(tmp_path / "a"): File("")})
+
+
+@given(st.none() | st.text("a=\n ").map(File))
+def test_our_line_comes_and_goes_and_later_edits_stay(original):
+    added = with_line(original, "ours")
+    assert added.text.splitlines()[-1] == "ours" and with_line(added, "ours") == added
+    assert without_line(added, "ours", original) == original
+    edited = without_line(File(added.text + "later\n"), "ours", original)
+    assert edited.text.splitlines() == [*added.text.splitlines()[:-1], "later"]
+
+
+def test_a_drop_in_overrides_its_unit():
+    text = "ExecStart=/a\nExecStartPre=/b\nExecStart=\n#ExecStart=/c\n ExecStart = /d \\\n# x\n-e\n"
+    assert [value.split() for value in systemd.settings(text, "ExecStart")] == [["/d", "-e"]]
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ("Type=notify-reload\nRestart=always", ["notify", "always"]),
+        ("Type=forking", ["simple", "on-failure"]),
+        ("", ["simple", "on-failure"]),
+    ],
+)
+def test_the_drop_in_suits_plain_sshd_too(theirs, ours, monkeypatch):
+    init = systemd.Systemd()
+    monkeypatch.setattr(init, "_text", lambda _: f"{theirs}\nExecStart=-/usr/bin/sshd $OPTS\n")
+    monkeypatch.setattr(init, "_socket", lambda: None)
+    [file] = init.wrap(Service("sshd.service")).files.values()
+    assert systemd.settings(file.text, "Type") + systemd.settings(file.text, "Restart") == ours
+    assert systemd.settings(file.text, "ExecStart")[0].endswith(" /usr/bin/sshd $OPTS -D")
+    assert not re.search(r"@[A-Z]+@", file.text)
+
+
+@pytest.mark.parametrize("name", ["ssh.service.conf", "sshdfilter.service"])
+def test_no_unit_confines_sessions(name):
+    lines = shipped("init", name).text.partition("[Service]\n")[2].partition("\n[")[0].splitlines()
+    keys = {line.partition("=")[0] for line in lines if line[:1].isalpha()}
+    harmless = ("Exec", "Restart", "RuntimeDirectory", "EnvironmentFile", "Type", "NotifyAccess")
+    others = {key for key in keys if not key.startswith(harmless)}
+    assert others - {"PIDFile"} == {"KillMode", "SyslogIdentifier"}
+
+
+def test_launchd_gets_a_job_that_runs_the_launcher():
+    takeover = Launchd().wrap(Service("com.openssh.sshd"))
+    [(path, file)] = takeover.files.items()
+    assert plistlib.loads(file.text.encode())["ProgramArguments"] == [f"{LIBEXEC}/launch", "start"]
+    assert takeover.start[-1] == ("launchctl", "bootstrap", "system", path)
+    assert "never been run" in takeover.warnings[0] and "Never run" in file.text
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("SSHD_OPTS='-p 2 -4'", "-p 2 -4"),
+        ('OPTIONS="-u0"\nCRYPTO_POLICY=-oCiphers=x', "-u0 -oCiphers=x"),
+        ("cfgfile=/c\ncommand_args=-6\necho noise", "-f /c -6"),
+        ("SSHD_CONFDIR=/d", "-f /d/sshd_config"),
+        ("SSHD_OPTS='unclosed", ""),
+    ],
+)
+def test_the_launcher_reads_each_kind_of_options_file(text, options, tmp_path):
+    (tmp_path / "file").write_text(text)
+    command = ["sh", resource("init", "launch"), "options", tmp_path / "file"]
+    assert subprocess.check_output(command, text=True).split() == options.split()
+
+
+def test_doors_as_sshd_and_systemd_write_them():
+    listens = ["22", "0.0.0.0:22", "[::]:23", "192.0.2.1:24 rdomain x", "/run/a", "vsock::25"]
+    assert door.show(door.parse(listens)) == "127.0.0.1:22, 192.0.2.1:24, [::1]:22, [::1]:23"
+
+
+@pytest.mark.parametrize(
+    ("said", "answers"),
+    [
+        (b"SSH-2.0-x\r\n\0\0\1\0\4\x14", True),
+        (b"SSH-2.0-x\r\n", False),
+        (b"220 mail\r\n\0\0\1\0\4\x14", False),
+    ],
+)
+def test_only_an_offer_of_keys_is_an_answer(said, answers):
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as pool:
+        asked = pool.submit(door.answers, server.getsockname())
+        with server.accept()[0] as link:
+            link.recv(100)
+            link.sendall(said)
+        assert asked.result() == answers
+
+
+def test_it_needs_root(monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)
+    with pytest.raises(Fault, match="sudo"), change.alone():
+        pass
