@@ -126,7 +126,7 @@ class Keeper:
             (self.enforcer.attach if keep else self.enforcer.restore)(ports, done)
         else:
             done(self.no_firewall)
-        self.settle()
+        self._expire()
 
     def withdraw(self, timeout: float) -> str | None:
         """Takes our rules out of the firewall, and says why if it could not."""

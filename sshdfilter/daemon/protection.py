@@ -62,7 +62,8 @@ class Protection:
         if self.fleet:
             self.fleet.close()
         self.fleet = None
-        keeper.on_placed = keeper.on_released = keeper.on_pardon = lambda *_: None
+        keeper.on_placed = lambda *_: None
+        keeper.on_released = keeper.on_pardon = lambda _: None
         if keeper.config.broken:
             return
         if keeper.config.options["fleet"]:

@@ -180,7 +180,7 @@ class Sshd:
         if result.status:
             self._log.error(f"sshd keeps its old configuration: {result.complaint}")
         elif self.pid and self.state == RUNNING:
-            # An sshd that was given its sockets cannot get them back after a HUP, so it is replaced.
+            # An sshd that was given its sockets loses them in a HUP, so it is replaced.
             self._replacing = bool(self._sockets)
             os.kill(self.pid, signal.SIGTERM if self._replacing else signal.SIGHUP)
 
