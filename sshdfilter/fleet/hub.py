@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import socket
+import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
@@ -95,6 +97,8 @@ class Hub:
         connection = self._connection()
         stack.callback(connection.disconnect)
         connection.connect()
+        # Else the kernel goes on sending after a break, and a block could overtake its unblock.
+        connection._sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         source = stack.enter_context(connection._sock.makefile("rb"))
         return connection, Replies(source), source.fileno()
 

@@ -20,6 +20,8 @@ def test_a_partition_heals(hub):
     status = apart.json("status")
     assert status["ok"] and "no link" in status["warnings"][0]
     assert not status["fleet"]["connected"] and status["fleet"]["lag"] >= 5
+    # Nothing is left in the kernel to arrive late, and out of order.
+    assert not apart.run("ss", "-Htn", "state", "fin-wait-1", "dst", hub.host.ip4).stdout
     hub.lab.replug(apart)
     apart.daemon.expect(f"blocked {ONE}")
     for server in (first, second):
