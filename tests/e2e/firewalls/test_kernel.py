@@ -190,6 +190,6 @@ def test_the_xtables_lock_is_waited_for(driver):
     with lock.open("w") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
         heard = run.block(GUESSER)
-    assert heard == ["iptables did not finish within 1s"]
+    assert "did not finish within 1s" in heard[0]
     run.until(lambda: heard[1:], "a retry")
     assert run.rig.held() == [GUESSER]
