@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from sshdfilter.core.addresses import parse_address
 from sshdfilter.core.events import Event
 from sshdfilter.core.ownpatterns import OwnPatterns, Reading
 from sshdfilter.core.patterns import (
@@ -104,12 +105,19 @@ class Recogniser:
             return ()
         pattern = reading.pattern
         self.last_pattern = pattern.name
-        if pattern.role == IGNORE:
+        if pattern.role == IGNORE or self._borrows_blindly(reading.fields[0], pid):
             return ()
         if known and known[0].role == UNKNOWN and pattern.role in GUESSES:
             # SSHDLOG has one key for naming an unknown user and for that user's passwords.
             pattern = Pattern(pattern.name, UNKNOWN)
         return self._repeated(pattern, reading.fields, text, pid, now, repeat)
+
+    def _borrows_blindly(self, given: str | None, pid: int | None) -> bool:
+        """A process that only a file's patterns know may serve many, and so lends no address."""
+        connection = None if pid is None else self._tracker.connections.by_pid.get(pid)
+        if connection is None or connection.address is None or connection.port:
+            return False
+        return parse_address(given or "") is None
 
     def _address_of(self, pid: int) -> str | None:
         connection = self._tracker.connections.by_pid.get(pid)

@@ -98,7 +98,7 @@ class Replay:
 
     def _move_to(self, when: float) -> None:
         if self.first is None:
-            self.first = when
+            self.first, self._ahead = when, -when
         self.when = when
         now = when + self._ahead
         if now > self._now:

@@ -41,8 +41,8 @@ _MONTHS = {
 }
 _CLOCK = r"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>\d\d)"
 _WORDED = re.compile(
-    rf"(?:\w+ )?(?P<month>[^\W\d]+)\.? +(?P<day>\d+) (?:(?P<year>\d{{4}}) )?{_CLOCK}"
-    r"(?:\.\d+| (?P<late_year>\d{4}))?"
+    r"(?:(?P<early_year>\d{4}) |\w+ )?(?P<month>[^\W\d]+)\.? +(?P<day>\d+) (?:(?P<year>\d{4}) )?"
+    rf"{_CLOCK}(?:\.\d+| (?P<late_year>\d{{4}}))?"
 )
 _NUMERIC = re.compile(
     rf"(?:\w+ )?(?P<year>\d{{4}})[-/](?P<month>\d\d)[-/](?P<day>\d\d)[T _]{_CLOCK}(?:[.,]\d+)? ?"
@@ -104,7 +104,7 @@ class Stamps:
     def _worded(self, found: re.Match[str]) -> float:
         name = found["month"].lower()
         month = _MONTHS.get(name[:4]) or _MONTHS.get(name[:3], 0)
-        if year := found["year"] or found["late_year"]:
+        if year := found["early_year"] or found["year"] or found["late_year"]:
             return time.mktime(_fields(int(year), month, found))
         self.yearless = True
         bound = self._latest if self._previous is None else self._previous - _BACKWARDS

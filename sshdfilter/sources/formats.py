@@ -22,8 +22,9 @@ Parts = tuple[str, str, Optional[int], int]
 _CLOCK = r"\d\d:\d\d:\d\d"
 _STAMP = "|".join(
     (
-        # syslog, with the weekday and the year of OpenWrt and the fraction of short-precise.
-        rf"(?:[A-Z][a-z]{{2}} )?[^\W\d]{{3,5}}\.? +\d\d? (?:\d{{4}} )?{_CLOCK}(?:\.\d+| \d{{4}})?",
+        # syslog, with a year (syslog-ng, OpenWrt), a weekday or short-precise's fraction.
+        r"(?:[A-Z][a-z]{2} |\d{4} )?[^\W\d]{3,5}\.? +\d\d? (?:\d{4} )?"
+        rf"{_CLOCK}(?:\.\d+| \d{{4}})?",
         # ISO 8601 and its looser relatives, and journalctl's short-full.
         rf"[A-Z][a-z]{{2}} \d{{4}}-\d\d-\d\d {_CLOCK} (?:[A-Z]{{1,5}}|[+-]\d{{2,4}})",
         rf"\d{{4}}[-/]\d\d[-/]\d\d[T _]{_CLOCK}(?:[.,]\d+)?(?:Z| ?[+-]\d\d(?::?\d\d)?| UTC)?",
@@ -99,14 +100,16 @@ class LineParser:
         if not line or line.startswith("-- "):
             return None
         if "ast " in line and (again := _compiled(_AGAIN).fullmatch(line.rstrip())):
-            return self._again(again)
-        self._last = None if indented else self._read(line)
-        return self._last
+            return self._again(*again.groups())
+        parts = None if indented else self._read(line)
+        if parts and (again := _compiled(_REPEATED).fullmatch(parts[1])):
+            return self._again(parts[0], *again.groups())
+        self._last = parts
+        return parts
 
-    def _again(self, found: re.Match[str]) -> Parts | None:
+    def _again(self, stamp: str | None, digits: str | None, twice: str | None) -> Parts | None:
         if self._last is None:
             return None
-        stamp, digits, twice = found.groups()
         repeat = self._count(digits) if digits else 2 if twice else 1
         return (stamp or "", self._last[1], self._last[2], repeat) if repeat else None
 
@@ -147,7 +150,7 @@ def _usual(tags: Iterable[str], idle: Sequence[str]) -> re.Pattern[str]:
     return re.compile(
         rf"\n(?:({stamp}) [A-Za-z0-9_.-]+ (?:(?:{ours})\[(?:"
         + (rf"[0-9]+\]: (?:{'|'.join(idle)})|" if idle else "")
-        + rf"([0-9]{{1,10}})\]: (?![\[\s]|message repeated)(.{{1,{MAYBE_CUT - 1}}})$)"
+        + rf"([0-9]{{1,10}})\]: (?![\[\s]|message rep|last mes)(.{{1,{MAYBE_CUT - 1}}})$)"
         rf"|(?!{ours}|syslogd)[\w-]+(?:\[\d+\]|): .*)|(.*))",
         re.ASCII | re.MULTILINE,
     )

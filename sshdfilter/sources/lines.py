@@ -15,6 +15,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _SNIFF = 4
+_OR_LATIN_1 = "sshdfilter.latin-1"
+
+
+def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error(_OR_LATIN_1, _as_latin_1)
 
 
 def _encoding(start: bytes) -> str:
@@ -58,7 +67,9 @@ class LineSplitter:
     def _decode(self, data: bytes, final: bool) -> str:
         if self._decoder is None:
             data, self._start = self._start, b""
-            self._decoder = codecs.getincrementaldecoder(_encoding(data))("backslashreplace")
+            encoding = _encoding(data)
+            errors = _OR_LATIN_1 if encoding == "utf-8" else "backslashreplace"
+            self._decoder = codecs.getincrementaldecoder(encoding)(errors)
         return self._decoder.decode(data, final)
 
     def _split(self, text: str) -> list[str]:

@@ -43,3 +43,10 @@ def test_near_misses_do_not_match_and_blame_no_forged_address(name):
         assert PatternSet([PATTERNS[name]]).find(miss) is None, miss
         if known := EVERY.find(miss):
             assert known[0].fields(known[1])[0] != "192.0.2.77", miss
+
+
+def test_what_a_parser_may_pass_over_counts_for_nothing():
+    idle = re.compile("|".join(EVERY.idle()))
+    assert idle.groups == 0 and "[^" not in idle.pattern  # each must stay within its line
+    passed = [name for name in SECTIONS if any(map(idle.fullmatch, lines(name, "samples")))]
+    assert {SECTIONS[name]["role"] for name in passed} == {"ignore"}
