@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 
 from sshdfilter.config.model import Config, Problem
 from sshdfilter.config.problems import shown
+from sshdfilter.core.addresses import Network, parse_address
+from sshdfilter.core.reach import may_match_some
 
 _PORT = r"(?:[0-9]{1,5}(?:[:-][0-9]{1,5})?|ssh)\b"
 # As iptables, nft, ipfw, pf, ipf, ufw and firewall-cmd write them.
@@ -16,6 +18,8 @@ _PORT_LIST = re.compile(
     rf"""[\s=\\"'{{]{{1,8}}({_PORT}(?:,\s?{_PORT})*)"""
 )
 _FILES = ("smtp_password_file", "smtp_cafile", "fleet_password_file", "fleet_cafile")
+# A pattern that reaches into both of these reaches into every network.
+_UNRELATED = ("2001:db8:5c7e:93a4::", "3fff:a61:e0b9:7d25::")
 
 
 def _covers(item: str, port: int) -> bool:
@@ -50,6 +54,22 @@ def _missing(path: str) -> bool:
     return False
 
 
+def _loose_patterns(config: Config) -> Iterator[tuple[int, str]]:
+    prefix = config.options["ip6prefix"]
+    networks = [Network.of(address, prefix) for address in _UNRELATED]
+    for line in config.addresses:
+        pattern, tree, text = line.pattern, line.tree, shown(line.text)
+        if not (pattern and tree):
+            continue
+        if parse_address(line.text[2:-1]):
+            yield line.line, f"{text} matches any address that holds this text; expected no quotes"
+        elif (
+            line.exempt and prefix < 128 and all(may_match_some(pattern, tree, n) for n in networks)
+        ):
+            why = f"might match in any /{prefix}, so IPv6 is counted address by address"
+            yield line.line, f"{text} {why}; expected a network, or ^ and a fixed start"
+
+
 def _doubts(config: Config) -> Iterator[tuple[int, str]]:
     # Imported here, since the daemon wants `port_warnings` alone.
     from sshdfilter.config.shadows import dead_rules
@@ -60,6 +80,7 @@ def _doubts(config: Config) -> Iterator[tuple[int, str]]:
         yield 1, "the rulebook is empty, so no one is exempt; expected at least one setting"
     for line, text, why in dead_rules(config):
         yield line, f"{shown(text)} can never match: {why}"
+    yield from _loose_patterns(config)
     for pair in config.log_patterns:
         if not pair.anchored:
             yield pair.line, "a client's text could pose as this message; expected \\n or ^ first"

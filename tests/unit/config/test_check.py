@@ -68,6 +68,22 @@ def test_a_rule_that_can(section, first, second):
     assert dead(section, first, second) == []
 
 
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("-'192.0.2.9'", "holds this text"),
+        ("+'::1$'", "any /64"),
+        ("+'10.1.'", "any /64"),
+        ("-'::1$'", None),
+        (r"+'10\.1\.'", None),
+        ("+'^2001:db8:'", None),
+    ],
+)
+def test_an_address_pattern_that_reaches_too_far(line, words):
+    found = dead("IPPOLICY", line)
+    assert [words in message for _, message in found] == ([True] if words else [])
+
+
 def test_other_doubts(tmp_path):
     assert "could pose" in dead("SSHDLOG", "msg_quit='Bye'", "map_quit=''")[0][1]
     assert "is empty" in dead("OPTIONS")[0][1]
