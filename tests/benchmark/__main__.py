@@ -9,7 +9,17 @@ import time
 import traceback
 from pathlib import Path
 
-from tests.benchmark import commands, footprint, guessers, machine, manual, reaction, replay, stored
+from tests.benchmark import (
+    commands,
+    fleet,
+    footprint,
+    guessers,
+    machine,
+    manual,
+    reaction,
+    replay,
+    stored,
+)
 from tests.benchmark.plan import Plan
 from tests.benchmark.results import comparison, own_figures
 
@@ -26,6 +36,7 @@ MEASURES = {
     "login": commands.login,
     "status": commands.status,
     "connect": commands.connect,
+    "fleet": fleet.fleet,
 }
 
 

@@ -17,6 +17,7 @@ FLOOD_BOUND = 256  # MiB
 
 _PAGE = os.sysconf("SC_PAGE_SIZE")
 _PRESENT, _FRAME = 1 << 63, (1 << 55) - 1
+_WRITER_SECONDS = 12  # by then the child that writes the state has ended
 _IDLE_SECONDS = 32  # longer than the filter's longest nap while it has blocks
 
 
@@ -56,17 +57,22 @@ def _cpu_seconds(contender):
 
 
 def idle(plan):
-    memory, cpu = ({who: [] for who in plan.contenders} for _ in range(2))
+    working, memory, cpu = ({who: [] for who in plan.contenders} for _ in range(3))
     with ExitStack() as stack:
-        names = plan.size(3, 1) * plan.contenders
-        started = [(who, stack.enter_context(running(who))) for who in names]
-        plan.pause(3)  # for the work on the first block to end
+        started = []
+        for who in plan.size(3, 1) * plan.contenders:
+            contender = stack.enter_context(running(who))
+            started.append((who, contender))
+            plan.pause(0.3)  # for the block to reach the disk
+            working[who].append(pss(contender.server, contender.pids()))
+        plan.pause(_WRITER_SECONDS)
         before = [(time.monotonic(), _cpu_seconds(contender)) for _, contender in started]
         plan.pause(_IDLE_SECONDS)
         for (who, contender), (began, used) in zip(started, before):
             cpu[who].append(100 * (_cpu_seconds(contender) - used) / (time.monotonic() - began))
             memory[who].append(pss(contender.server, contender.pids()))
     yield Row("Idle memory", "MiB", memory, most=17)
+    yield Row("Memory just after a block", "MiB", working)
     yield Row("Idle processor time", "% of a core", cpu, most=0.1)
 
 

@@ -53,7 +53,7 @@ class Notifications:
     def __exit__(self, *_):
         self._link.close()
 
-    def time(self, cause, addresses, timeout=180):
+    def time(self, cause, addresses, timeout=60):
         """Seconds from calling `cause` until all of them are in the kernel."""
         missing = set(map(socket.inet_aton, addresses))
         with _first_in_line():
@@ -61,18 +61,19 @@ class Notifications:
             cause()
             return self._last_of(missing, timeout) - began
 
-    def arrival(self, addresses, timeout=180):
+    def arrival(self, addresses, timeout=60):
         """The `perf_counter` at which the last of them was reported."""
         return self._last_of(set(map(socket.inet_aton, addresses)), timeout)
 
     def _last_of(self, missing, timeout):
-        deadline = time.perf_counter() + timeout
-        while time.perf_counter() < deadline:
+        """Gives up after `timeout` seconds of silence: a slow blocker may take all it needs."""
+        heard = time.perf_counter()
+        while time.perf_counter() < heard + timeout:
             for heard, datagram in self._burst():
                 missing.difference_update(_added(datagram))
                 if not missing:
                     return heard
-        raise TimedOut(f"{len(missing)} addresses did not reach the kernel in {timeout} s")
+        raise TimedOut(f"{len(missing)} addresses never reached the kernel")
 
     def _burst(self):
         """Only stamps them: parsing now would delay the next stamp, and the sender too."""
