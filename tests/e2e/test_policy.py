@@ -16,6 +16,13 @@ def probe(server, source):
     link.close()
 
 
+def reload(server, daemon, rules):
+    server.write("/etc/sshdfilterrc", rules)
+    daemon.signal(signal.SIGHUP)
+    daemon.expect("reloaded")
+    daemon.expect(r"sshd\[\d+\]: Server listening on 0.0.0.0", count=2)
+
+
 def test_a_window_counts_recent_failures_alone(server):
     rules = rulebook("1/1s,1h = '^alice$'", "2/1h,1h = '^bob$'", "0,1 = NOID", debug=1)
     daemon = server.start_filter(rules)
@@ -82,10 +89,7 @@ def test_keyscan_counts_only_under_a_noauth_line(lab, server):
     daemon = server.start_filter(rulebook("0,1h = DEFAULT", "0,1h = NOID", debug=1))
     assert "ssh-ed25519" in scan()
     daemon.expect(f"event noauth from {scanner.ip4}, .*; not counted")
-    server.write("/etc/sshdfilterrc", rulebook("1,1d = NOAUTH"))
-    daemon.signal(signal.SIGHUP)
-    daemon.expect("reloaded")
-    daemon.expect("Server listening on 0.0.0.0", count=2)
+    reload(server, daemon, rulebook("1,1d = NOAUTH"))
     assert scan() and scan()
     daemon.expect(f"blocked {scanner.ip4} for 1d: 2 failures, the last: left without naming a user")
 
@@ -105,10 +109,8 @@ def test_a_monitoring_probe_costs_minutes_and_an_exemption_ends_that(server):
     probe(server, FRIEND)
     daemon.expect(f"blocked {FRIEND} for 10m: no SSH identification")
     server.write("/etc/friends", f"{FRIEND}  # monitoring\n")
-    server.write("/etc/sshdfilterrc", f"{SHIPPED}+/etc/friends\n")
-    daemon.signal(signal.SIGHUP)
+    reload(server, daemon, f"{SHIPPED}+/etc/friends\n")
     daemon.expect(f"unblocked {FRIEND}: exempt")
-    daemon.expect("Server listening on 0.0.0.0", count=2)
     probe(server, FRIEND)
     wait_for(lambda: not server.connections(FRIEND), "sshd to let the probe go")
     probe(server, GUESSER)
