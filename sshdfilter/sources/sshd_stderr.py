@@ -22,7 +22,9 @@ LOG_VERBOSE = "kex.c:kex_exchange_identification():*"
 
 _TAGGED = re.compile(r"(debug\d: )?kex\.c:(kex_exchange_identification)\(\):\d+ \([^()]*\): ")
 _DROPBEAR_STAMP = re.compile(r"\[(\d+)\] \w{3} [ \d]\d \d\d:\d\d:\d\d ")
-_ASKED_FOR = "kex_exchange_identification: Connection closed by remote host"
+# That function's verbose messages, and those that sshd writes without the function's name.
+_ASKED_FOR = ("Connection closed by remote host", "banner line ", "client sent invalid protocol ")
+_UNNAMED = ("Bad remote ", "Protocol major ", "Connection timed ", "probed from ", "scanned from ")
 _CREDENTIALS = struct.Struct("iII")
 _SO_SNDBUFFORCE = 32
 _PER_TURN = 500
@@ -79,10 +81,11 @@ class Stderr:
         if stamp := _DROPBEAR_STAMP.match(text):
             text, pid = text[stamp.end() :], pid or int(stamp[1])
         elif tag := _TAGGED.match(text):
-            text = f"{tag[1] or ''}{tag[2]}: {text[tag.end() :]}"
             if self.hide_verbose and tag[1]:
                 return
-            shown = not (self.hide_verbose and text.startswith(_ASKED_FOR))
+            said = text[tag.end() :]
+            text = said if said.startswith(_UNNAMED) else f"{tag[1] or ''}{tag[2]}: {said}"
+            shown = not (self.hide_verbose and said.startswith(_ASKED_FOR))
         # A logged-in user's own process holds this socket too, and has nothing to tell us.
         if text:
             self._on_record(Record(text, pid), uid == self._uid, shown)

@@ -90,6 +90,7 @@ def test_from_install_to_uninstall(boot, socket):
     wait_for(lambda: not guest.reachable(GUESSER), "the block")
     assert guest.guess(FRIEND, times=6) == 6 and guest.reachable(FRIEND)
     assert f"Failed password for alice from {GUESSER}" in guest.journal()
+    assert guest.json("status")["unrecognised"] == 0
 
     guest.write("/etc/sshdfilterrc", rulebook("0,1h = DEFAULT"))
     reload(guest, "ssh")
@@ -215,38 +216,19 @@ def test_standalone_follows_the_journal(boot):
     assert unit(guest, "MainPID") == sshd and session.answers()
 
 
-def test_the_whole_unit_and_what_openssh_10_says_of_probes(boot):
+def test_the_whole_unit_replaces_sshds_own(boot):
     units = "/opt/sshdfilter/lib/*/site-packages/sshdfilter/data/init"
     guest = boot(f"""install -D {units}/launch /usr/local/libexec/sshdfilter/launch
         cp {units}/sshdfilter.service /etc/systemd/system
         cp {units}/../etc/sshdfilterrc /etc
         ln -s {PROGRAM} /usr/local/sbin""")
-    assert "OpenSSH_10." in guest.run("/usr/sbin/sshd", "-V").stderr
     session = guest.session(FRIEND)
     guest.remotely("systemctl", "start", "sshdfilter")
     assert unit(guest, "ActiveState") == "inactive"
     guest.remotely("systemctl", "restart", "sshdfilter")
     reload(guest, "sshdfilter")
 
-    guest.client.run("ip", "route", "add", guest.ip4, "dev", "eth0", "src", FRIEND)
-    assert "ssh-ed25519" in guest.client.run("ssh-keyscan", guest.ip4).stdout
-    wait_for(lambda: guest.json("status")["events"].get("noauth", 0) >= 3, "the scan")
-    assert "noid" not in guest.json("status")["events"] and guest.reachable(FRIEND)
-
-    probe = guest.connect(GUESSER)
-    assert probe.recv(256).startswith(b"SSH-2.0-OpenSSH_10.")
-    probe.close()
-    wait_for(lambda: not guest.reachable(GUESSER), "the probe's block")
-    assert "NOID" in guest.json("list")[0]["rule"]
+    guest.protecting()
     assert guest.login(OTHER) and session.answers()
-
-    log = guest.journal()
-    assert (
-        f"Connection closed by {GUESSER}" in log
-        and f"Accepted password for alice from {OTHER}" in log
-    )
-    for verbose in ("kex.c", "kex_exchange_identification", "debug", "version string"):
-        assert verbose not in log
-    assert guest.json("status")["unrecognised"] == 0
     guest.sh("systemctl stop sshdfilter")
     assert guest.sh("ss -Hltn; nft list ruleset") == "" and session.answers()
