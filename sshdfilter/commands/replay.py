@@ -87,10 +87,10 @@ def _cautions(
         yield f"{counted(capped, 'repeat count')} above {MOST_REPEATS:,} counted as that many"
     if replay.overlap:
         yield "the logs overlap in time and were merged; a password that is in two counts twice"
-    if replay.lines <= _FEW_LINES:
-        return
-    if not any(totals.seen.values()):
+    if replay.lines and not any(totals.seen.values()):
         yield f"found no login and no failure; expected a log with the messages of {sshdname}"
+        return
+    if replay.lines <= _FEW_LINES:
         return
     if replay.first is None:
         yield "the log has no time stamps, so no block ends and no count is forgotten"

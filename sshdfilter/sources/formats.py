@@ -49,7 +49,7 @@ _FORMATS = (
     r"(?:<\d{1,3}>)?1 (?P<stamp>\S+) \S+ (?P<tag>\S+) (?:(?P<pid>\d{1,10})|\S+) \S+ "
     r'(?:-|(?:\[(?:[^\]"]|"(?:[^"\\]|\\.)*")*\])+)(?: +\ufeff?(?P<text>.*))?',
     # metalog
-    rf"{_STAMPED}\[(?P<tag>[^\s\]]*[^\s\]\d][^\s\]]*)\]:? (?P<text>.*)",
+    rf"{_STAMPED}\[(?!\d+\])(?P<tag>[^\s\]]+)\]:? (?P<text>.*)",
     # `dropbear -E`
     rf"(?:(?:{_STAMP}) )?\[(?P<pid>\d{{1,10}})\] (?P<stamp>\w{{3}} [ \d]\d {_CLOCK}) (?P<text>.*)",
     # A tag and no stamp
