@@ -76,70 +76,67 @@ def _explained(logs: Sequence[Log], config: Config, as_json: bool) -> bool:
     return not as_json and logs[0].at_most(_FEW_LINES)
 
 
-def _cautions(
-    replay: Replay, totals: Totals, files: Sequence[LogFile], sshdname: str
-) -> Iterator[str]:
-    for file in files:
-        if file.skipped:
-            lines = counted(file.skipped, "line")
-            yield f"{file.name}: skipped {lines} of over {LONGEST_LINE:,} characters"
-    if capped := sum(parser.capped for parser in replay.parsers):
-        yield f"{counted(capped, 'repeat count')} above {MOST_REPEATS:,} counted as that many"
-    if replay.overlap:
+def _cautions(replay: Replay, totals: Totals, sshdname: str) -> Iterator[str]:
+    read = replay.progress
+    if read.skipped:
+        yield f"skipped {counted(read.skipped, 'line')} of over {LONGEST_LINE:,} characters"
+    if read.capped:
+        yield f"{counted(read.capped, 'repeat count')} above {MOST_REPEATS:,} counted as that many"
+    if read.overlap:
         yield "the logs overlap in time and were merged; a password that is in two counts twice"
-    if replay.lines and not any(totals.seen.values()):
+    if read.lines and not any(totals.seen.values()):
         yield f"found no login and no failure; expected a log with the messages of {sshdname}"
-        return
-    if replay.lines <= _FEW_LINES:
-        return
-    if replay.first is None:
-        yield "the log has no time stamps, so no block ends and no count is forgotten"
-    if 2 * sum(parser.raw for parser in replay.parsers) > replay.lines:
-        yield "the lines have no syslog tag; in the output of sshd -e or -E a client can forge some"
+    elif read.lines > _FEW_LINES:
+        if replay.first is None:
+            yield "the log has no time stamps, so no block ends and no count is forgotten"
+        if 2 * read.raw > read.lines:
+            yield "the lines have no syslog tag; a client can forge lines of sshd -e or -E"
+
+
+def _play(replay: Replay, logs: Sequence[Log], with_bar: bool) -> None:
+    sizes = [log.file.size for log in logs]
+    total = None if None in sizes else sum(filter(None, sizes))
+    # The run makes no cycles, and looking for them would only slow it down.
+    gc.disable()
+    try:
+        with progress(total, "replay") as advance:
+            replay.run(logs, advance if with_bar else lambda amount: None)
+    finally:
+        gc.enable()
 
 
 def run(arguments: argparse.Namespace) -> int:
     config, files = _rulebook(arguments.config), _files(arguments.files)
-    totals, history = Totals(), History()
+    totals, history, explanations = Totals(), History(), None
     observers: list[Observer] = [totals]
     if arguments.html:
         from sshdfilter.report import page
 
         page.check_path(arguments.html)
         observers.append(history)
+    logs = in_order(files)
     if arguments.json:
-        observers.append(JsonLines(name_files=len(files) > 1))
-    sizes = [file.size for file in files]
-    pasted = files[0].path == STDIN and os.isatty(0)
-    with progress(None if None in sizes else sum(filter(None, sizes)), "replay") as advance:
-        logs = in_order(files, (lambda amount: None) if pasted else advance)
-        explanations = None
-        if _explained(logs, config, arguments.json):
-            explanations = Explanations(sys.stderr if arguments.json else sys.stdout)
-            observers.append(explanations)
-        if pasted:
+        observers.append(JsonLines([log.file.path for log in logs]))
+    if _explained(logs, config, arguments.json):
+        explanations = Explanations(sys.stderr if arguments.json else sys.stdout)
+        observers.append(explanations)
+        if os.isatty(0):
             print("Paste log lines, and end with Ctrl-D.", file=sys.stderr)
-        replay = Replay(config, observers, explanations)
-        # The run makes no cycles, and looking for them would take a tenth of its time.
-        gc.disable()
-        try:
-            replay.run(logs)
-        finally:
-            gc.enable()
+    replay = Replay(config, observers, explanations)
+    _play(replay, logs, with_bar=not explanations)
 
     if arguments.json:
-        facts = totals.facts(replay, sum(file.skipped for file in files))
-        print(json.dumps(facts, separators=(",", ":")))
+        print(json.dumps(totals.facts(replay), separators=(",", ":")))
     else:
         lines = [*([""] if explanations else []), *plain.summary(replay, totals, config.path)]
         print("\n".join(map(escape, lines)))
     sys.stdout.flush()
-    for caution in _cautions(replay, totals, files, config.options["sshdname"]):
+    for caution in _cautions(replay, totals, config.options["sshdname"]):
         _warn(caution)
     if arguments.html:
         more = f" and {counted(len(files) - 1, 'other log')}" if files[1:] else ""
         title = f"Replay of {os.path.basename(files[0].name)}{more}"
         page.write_page(history.summary, arguments.html, title)
-    if damage := [file.damage for file in files if file.damage]:
+    if damage := replay.progress.damage:
         raise Fault("\n".join(f"{each}; the lines before that are counted" for each in damage))
     return 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Optional
 
 from sshdfilter.core.addresses import parse_address
 from sshdfilter.core.events import Event
@@ -32,6 +32,10 @@ MAYBE_CUT = 485
 _FAR = 340
 # No server writes more, and the time that a pattern takes grows faster than the text.
 _LONGEST = 2048
+_NO_FIELDS = (None, None, None, None)
+
+# The pattern's name, what it has read, and the pid of the child that the record is about.
+Match = tuple[str, Fields, Optional[int]]
 
 
 class Recogniser:
@@ -46,7 +50,8 @@ class Recogniser:
         """Without `builtin`, the packs make no events and only keep `log_patterns` honest."""
         self.unrecognised = 0
         self.last_pattern: str | None = None
-        known = PatternSet(packs)
+        self._patterns = {pattern.name: pattern for pattern in packs}
+        known = PatternSet(self._patterns.values())
         self._find = known.find
         # Records that match these may be kept from `feed`, and the events stay the same.
         self.idle = known.idle() if builtin and not log_patterns else []
@@ -56,14 +61,30 @@ class Recogniser:
 
     def feed(self, text: str, pid: int | None, now: float, repeat: int = 1) -> Sequence[Event]:
         """The events that a record gives, having come `repeat` times in a row."""
+        return self.take(self.match(text), text, pid, now, repeat)
+
+    def match(self, text: str) -> Match | None:
+        """What the packs make of a record. It depends on no other, so it may be done ahead."""
         long = len(text) > _FAR
-        if long:
-            text = text[:_LONGEST]
-        known = self._find(text)
-        if known is None or not self._builtin:
-            return self._feed_own(text, pid, now, repeat, known)
+        known = self._find(text[:_LONGEST] if long else text)
+        if known is None:
+            return None
         pattern, found = known
-        self.last_pattern = pattern.name
+        if pattern.role == IGNORE:
+            return pattern.name, _NO_FIELDS, None
+        fields = pattern.pick(found.groups() + pattern.constants)
+        if long and fields[0] and _in_doubt(pattern, found):
+            fields = (None, None, fields[2], fields[3])
+        return pattern.name, fields, int(found["pid"]) if pattern.for_child else None
+
+    def take(
+        self, match: Match | None, text: str, pid: int | None, now: float, repeat: int
+    ) -> Sequence[Event]:
+        """The rest of `feed`."""
+        if match is None or not self._builtin:
+            return self._feed_own(text, pid, now, repeat, match)
+        name, fields, child = match
+        self.last_pattern, pattern = name, self._patterns[name]
         if self._own is not None:
             # Of all that the packs know, only a connection's start is free of client text.
             self._own.interrupt(pid)
@@ -71,11 +92,8 @@ class Recogniser:
                 self._own.remember(text, pid)
         if pattern.role == IGNORE:
             return ()
-        fields = pattern.pick(found.groups() + pattern.constants)
-        if long and fields[0] and _in_doubt(pattern, found):
-            fields = (None, None, fields[2], fields[3])
-        if pattern.for_child and pid is not None:
-            pid = int(found["pid"])
+        if child is not None and pid is not None:
+            pid = child
         if repeat == 1:
             return self._tracker.take(pattern, fields, text, pid, now, 1)
         return self._repeated(pattern, fields, text, pid, now, repeat)
@@ -90,16 +108,13 @@ class Recogniser:
         return [event for _ in range(repeat) for event in take(pattern, fields, text, pid, now, 1)]
 
     def _feed_own(
-        self,
-        text: str,
-        pid: int | None,
-        now: float,
-        repeat: int,
-        known: tuple[Pattern, re.Match[str]] | None,
+        self, text: str, pid: int | None, now: float, repeat: int, match: Match | None
     ) -> Sequence[Event]:
-        whole = len(text) <= _FAR or (known and known[0].role != IGNORE and not _in_doubt(*known))
+        written = match[1][0] if match else None
+        # Of a long record, only an address that the packs believe shows that it is whole.
+        whole = len(text) <= _FAR or (written is not None and len(text) <= _LONGEST)
         reading = self._own.read(text, pid) if self._own and whole else None
-        if reading is None or (known and not _agrees(reading, *known)):
+        if reading is None or (match and not _agrees(reading, written)):
             self.unrecognised += 1
             self.last_pattern = None
             return ()
@@ -107,7 +122,7 @@ class Recogniser:
         self.last_pattern = pattern.name
         if pattern.role == IGNORE or self._borrows_blindly(reading.fields[0], pid):
             return ()
-        if known and known[0].role == UNKNOWN and pattern.role in GUESSES:
+        if match and self._patterns[match[0]].role == UNKNOWN and pattern.role in GUESSES:
             # SSHDLOG has one key for naming an unknown user and for that user's passwords.
             pattern = Pattern(pattern.name, UNKNOWN)
         return self._repeated(pattern, reading.fields, text, pid, now, repeat)
@@ -149,17 +164,14 @@ class Recogniser:
 
 def _in_doubt(pattern: Pattern, found: re.Match[str]) -> bool:
     """Whether the address in a long record may be the end of a name, and the real one cut off."""
-    address, _, _, invalid = pattern.fields(found)
-    if address is None:
-        return True
     far = found.end("host" if pattern.by_name else "address") > _FAR
     if len(found.string) < MAYBE_CUT:
         # The message that first names an unknown user shows 100 bytes, which always fit.
         return far and pattern.role != UNKNOWN
-    return far or invalid is not None or pattern.role in (NAME, UNKNOWN)
+    return far or pattern.fields(found)[3] is not None or pattern.role in (NAME, UNKNOWN)
 
 
-def _agrees(reading: Reading, pattern: Pattern, found: re.Match[str]) -> bool:
+def _agrees(reading: Reading, written: str | None) -> bool:
     """Whether a file's pattern has read the server's words, and not the client's within them."""
-    written, read = pattern.fields(found)[0], reading.fields[0]
+    read = reading.fields[0]
     return reading.anchored if written is None or read is None else written == read

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import heapq
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
+from contextlib import closing
 
 from sshdfilter.config.model import Config
 from sshdfilter.core.decisions import BLOCKED, COUNTED, Decision
 from sshdfilter.core.events import Event
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.packs import recogniser_for
+from sshdfilter.replay.ahead import ahead, spare_core
 from sshdfilter.replay.order import Log
-from sshdfilter.replay.stamps import Stamps
-from sshdfilter.sources.formats import LineParser
+from sshdfilter.replay.reader import Progress, Reader, Row
 from sshdfilter.text import FOREVER
 
 # A stamp that goes back further than this is a step of the clock, not a line out of turn.
 _STEP = 1800
+# In bytes. Less than this is read before a second process would have started.
+_SHORT = 100_000
 
 
 class Observer:
@@ -39,10 +41,8 @@ class Replay:
     ) -> None:
         self.recogniser = recogniser_for(config, resolve=False)
         self.ledger = Ledger(config, live=False)
-        self.parsers: list[LineParser] = []
-        self.lines = 0
-        self.overlap = False
-        self.file = ""
+        self.progress = Progress()
+        self.rank = 0  # of the log in hand
         # By the logs' stamps; `first` is None while there has been none.
         self.first: float | None = None
         self.when = 0.0
@@ -51,50 +51,36 @@ class Replay:
         self._sshdname = config.options["sshdname"]
         self._observers = observers
         self._tracer = tracer
-        self._turn_ends = FOREVER
 
-    def run(self, logs: Sequence[Log]) -> None:
-        """Logs that overlap in time take turns."""
-        waiting = [
-            (log.start if log.stamp else 0, rank, self._read(log)) for rank, log in enumerate(logs)
-        ]
+    def run(self, logs: Sequence[Log], advance: Callable[[float], None]) -> None:
+        """`advance` is told of the bytes as they are read."""
         self.when = logs[0].start
-        while waiting:
-            _, rank, reader = heapq.heappop(waiting)
-            self.file = logs[rank].file.path
-            self._turn_ends = waiting[0][0] if waiting else FOREVER
-            if (resumes := next(reader, None)) is not None:
-                heapq.heappush(waiting, (resumes, rank, reader))
-                self.overlap |= all(log.stamp for log in logs)
+        batches = Reader(logs, self.recogniser, self._sshdname, bool(self._tracer)).batches()
+        long = sum(FOREVER if log.file.size is None else log.file.size for log in logs) > _SHORT
+        if long and not self._tracer and spare_core():
+            batches = ahead(batches)
+        with closing(batches):
+            for rows, progress in batches:
+                self._take(rows)
+                for observer in self._observers:
+                    observer.pause()
+                advance(progress.consumed - self.progress.consumed)
+                self.progress = progress
 
-    def _read(self, log: Log) -> Iterator[float]:
-        """Stops at each record that is later than another log's next, and gives its time."""
-        feed, tracer, time_of = self.recogniser.feed, self._tracer, Stamps(log.latest).read
-        parser = LineParser(self._sshdname, () if tracer else self.recogniser.idle)
-        self.parsers.append(parser)
-        done, last_stamp = 0, ""
-        for lines in log.batches:
-            for number, parts in enumerate(parser.split(lines), done + 1):
-                if parts is None:
-                    if tracer and lines[number - done - 1].strip():
-                        tracer.passed_over(number)
-                    continue
-                stamp, text, pid, repeat = parts
-                if stamp != last_stamp:
-                    last_stamp = stamp
-                    if (when := time_of(stamp)) is not None:
-                        if when > self._turn_ends:
-                            yield when
-                        self._move_to(when)
-                events = feed(text, pid, self._now, repeat)
-                if tracer:
-                    tracer.read(number, text, self.recogniser.last_pattern)
-                for event in events:
-                    self._judge(event, number)
-            done += len(lines)
-            for observer in self._observers:
-                observer.pause()
-        self.lines += done
+    def _take(self, rows: list[Row]) -> None:
+        take, tracer, last = self.recogniser.take, self._tracer, None
+        for rank, line, when, text, pid, repeat, match in rows:
+            if when != last and when is not None:
+                self._move_to(last := when)
+            if tracer and not text:
+                tracer.passed_over(line)
+                continue
+            events = take(match, text, pid, self._now, repeat)
+            if tracer:
+                tracer.read(line, text, self.recogniser.last_pattern)
+            for event in events:
+                self.rank = rank
+                self._judge(event, line)
 
     def _move_to(self, when: float) -> None:
         if self.first is None:

@@ -6,7 +6,7 @@ import os
 import stat
 import time
 import zlib
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from importlib import import_module
 from io import BufferedReader, RawIOBase
 from typing import Any
@@ -27,11 +27,11 @@ _MARKS = (*_COMPRESSED, *_UNREADABLE)
 
 
 class _Bytes(RawIOBase):
-    """Reads a descriptor, reports how much, and lets its first bytes be seen beforehand."""
+    """Reads a descriptor, counts how much, and lets its first bytes be seen beforehand."""
 
-    def __init__(self, fd: int, advance: Callable[[float], None]) -> None:
+    def __init__(self, fd: int) -> None:
         self._fd = fd
-        self._advance = advance
+        self.consumed = 0
         self.start = b""
         while any(mark.startswith(self.start) and mark != self.start for mark in _MARKS):
             if not (more := os.read(fd, 8 - len(self.start))):
@@ -44,7 +44,7 @@ class _Bytes(RawIOBase):
     def readinto(self, buffer: Any) -> int:
         data, self.start = self.start or os.read(self._fd, len(buffer)), b""
         buffer[: len(data)] = data
-        self._advance(len(data))
+        self.consumed += len(data)
         return len(data)
 
 
@@ -63,6 +63,7 @@ class LogFile:
         self.rereadable = regular and path != STDIN
         self.size = status.st_size if regular else None
         self.written = status.st_mtime if regular else time.time()
+        self.consumed = 0  # bytes
         self.skipped = 0  # lines that were too long
         self.damage: str | None = None
 
@@ -70,25 +71,25 @@ class LogFile:
         cure = "run this as root" if isinstance(error, PermissionError) else "expected a log file"
         return Fault(f"cannot read {self.name}: {error.strerror}; {cure}")
 
-    def batches(self, advance: Callable[[float], None]) -> Generator[list[str], None, None]:
+    def batches(self) -> Generator[list[str], None, None]:
         """The lines, as many at a time as one read brings."""
         splitter = LineSplitter()
         self.damage = None
-        for data in self._chunks(advance):
+        for data in self._chunks():
             yield splitter.feed(data)
         # A line that damage has cut short may end in an address that a client wrote.
         if not self.damage:
             yield splitter.finish()
         self.skipped = splitter.skipped
 
-    def _chunks(self, advance: Callable[[float], None]) -> Iterator[bytes]:
+    def _chunks(self) -> Iterator[bytes]:
         try:
             fd = os.dup(0) if self.path == STDIN else os.open(self.path, os.O_RDONLY)
         except OSError as error:
             raise self._unreadable(error) from None
         failures: tuple[type[Exception], ...] = (OSError, EOFError, zlib.error)
         try:
-            raw = _Bytes(fd, advance)
+            raw = _Bytes(fd)
             stream = BufferedReader(raw, _CHUNK)
             for mark, why in _UNREADABLE.items():
                 if raw.start.startswith(mark):
@@ -100,6 +101,7 @@ class LogFile:
                 stream = library.open(stream)
                 failures += (getattr(library, "LZMAError", EOFError),)
             while data := stream.read1(_CHUNK):
+                self.consumed = raw.consumed
                 yield data
         except failures as error:
             self.damage = f"{self.name} could not be read to its end: {error}"

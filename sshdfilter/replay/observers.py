@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from json import dumps
 from typing import TextIO
 
@@ -15,15 +16,13 @@ from sshdfilter.text import escape, finite
 
 
 class JsonLines(Observer):
-    def __init__(self, name_files: bool) -> None:
-        self._name_files = name_files
+    def __init__(self, paths: Sequence[str]) -> None:
+        self._files = [f',"file":{dumps(path)}' if paths[1:] else "" for path in paths]
         self._pending: list[str] = []
 
     def judged(self, event: Event, decision: Decision, count: int, line: int, run: Replay) -> None:
         # Put together here, since encoding a dict takes longer than recognising the event.
-        end = f'"time":{"null" if run.first is None else int(run.when)}'
-        if self._name_files:
-            end += f',"file":{dumps(run.file)}'
+        end = f'"time":{"null" if run.first is None else int(run.when)}{self._files[run.rank]}'
         self._pending.append(
             f'{{"type":"event","line":{line},"kind":"{event.kind}","address":"{event.address}",'
             f'"user":{dumps(event.user)},"count":{count},'

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from itertools import chain
 
@@ -17,9 +17,9 @@ _LOOK_AHEAD = 16
 class Log:
     """A file with its place in time."""
 
-    def __init__(self, file: LogFile, advance: Callable[[float], None]) -> None:
+    def __init__(self, file: LogFile) -> None:
         self.file = file
-        self.batches: Iterator[list[str]] = file.batches(advance)
+        self.batches: Iterator[list[str]] = file.batches()
         self.latest = file.written + DAY  # which allows for another time zone
         self.start = file.written
         self.stamp: str | None = None
@@ -28,7 +28,7 @@ class Log:
     def look_ahead(self) -> None:
         if self.file.rereadable:
             # Closed until its turn, since there may be more logs than descriptors.
-            with closing(self.file.batches(lambda amount: None)) as batches:
+            with closing(self.file.batches()) as batches:
                 self._find_stamp(batches)
         else:
             self.batches = chain(self._find_stamp(self.batches), self.batches)
@@ -58,8 +58,8 @@ class Log:
         self.yearless = stamps.yearless
 
 
-def in_order(files: Sequence[LogFile], advance: Callable[[float], None]) -> list[Log]:
-    logs = [Log(file, advance) for file in files]
+def in_order(files: Sequence[LogFile]) -> list[Log]:
+    logs = [Log(file) for file in files]
     if len(logs) > 1:
         for log in logs:
             log.look_ahead()

@@ -73,7 +73,8 @@ def _logins(totals: Totals, dated: bool) -> Iterator[str]:
 def summary(run: Replay, totals: Totals, rulebook: str) -> Iterator[str]:
     span = "" if run.first is None else f", {show_time(run.first)} to {show_time(run.when)}"
     yield f"Rulebook: {rulebook}"
-    yield f"Read {counted(run.lines, 'line')}{span}; {run.recogniser.unrecognised:,} unrecognised."
+    lines = counted(run.progress.lines, "line")
+    yield f"Read {lines}{span}; {run.recogniser.unrecognised:,} unrecognised."
     for section in (_attempts(totals), _blocks(totals), _logins(totals, run.first is not None)):
         yield ""
         yield from section

@@ -72,11 +72,11 @@ class Totals(Observer):
     def worst(self, most: int) -> list[tuple[str, Offender]]:
         return nlargest(most, self.offenders.items(), lambda row: (row[1].stopped, row[1].blocks))
 
-    def facts(self, run: Replay, skipped: int) -> dict[str, Any]:
+    def facts(self, run: Replay) -> dict[str, Any]:
         guesses = self.seen[FAILED] + self.seen[INVALID]
         return {
             "type": "summary",
-            "lines": run.lines,
+            "lines": run.progress.lines,
             "failures": guesses + self.seen[NOID],
             "stopped": self.stopped[FAILED] + self.stopped[INVALID] + self.stopped[NOID],
             "blocks": self.blocks,
@@ -84,5 +84,5 @@ class Totals(Observer):
             "guesses": guesses,
             "kinds": self.seen,
             "refused": self.refused,
-            "skipped": skipped,
+            "skipped": run.progress.skipped,
         }

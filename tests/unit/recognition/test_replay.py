@@ -14,6 +14,9 @@ import pexpect
 import pytest
 
 from sshdfilter import cli
+from sshdfilter.errors import Fault
+from sshdfilter.replay import engine
+from sshdfilter.replay.ahead import ahead
 from sshdfilter.resources import resource
 from tests.unit.recognition.reading import CLIENT, OTHER, syslog
 
@@ -262,7 +265,33 @@ def test_a_closed_pipe_ends_it_quietly(replay):
     assert process.returncode == 0
 
 
-def test_nothing_is_kept_for_each_line(replay):
+def test_a_second_process_changes_no_result(replay, monkeypatch):
+    stamps = (f"{10**9 + 60 * n}.0" for n in range(3000))
+    log = "".join(wrong(stamp, f"192.0.2.{n % 7}") for n, stamp in enumerate(stamps))
+    names = write("log", log + "x" * 70_000), write("cut.gz", gzip.compress(log.encode())[:-99])
+    outputs = []
+    for spare in (True, False):
+        monkeypatch.setattr(engine, "spare_core", lambda spare=spare: spare)
+        outputs.append(replay("--json", *names, status=1))
+    assert outputs[0] == outputs[1] and rows(outputs[0])[-1]["blocks"] > 0
+
+
+def test_the_second_process_passes_on_faults_and_its_death_is_one():
+    def items(end):
+        yield os.getpid()
+        end()
+
+    with pytest.raises(ZeroDivisionError):
+        list(ahead(items(lambda: 1 / 0)))
+    dying = ahead(items(lambda: os._exit(1)))
+    assert next(dying) != os.getpid()
+    with pytest.raises(Fault, match="was killed"):
+        next(dying)
+
+
+def test_nothing_is_kept_for_each_line(replay, monkeypatch):
+    monkeypatch.setattr(engine, "spare_core", lambda: False)
+
     def peak(lines):
         text = f"Failed password for root from {CLIENT} port 4000 ssh2"
         write("log", "".join(syslog(text, n, f"{10**9 + 9 * n}.0") for n in range(lines)))

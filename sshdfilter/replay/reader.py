@@ -1,0 +1,95 @@
+"""From logs to matched records in time order: the half of a replay that needs no verdict."""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Generator, Iterator, Sequence
+from typing import NamedTuple, Optional
+
+from sshdfilter.core.recogniser import Match, Recogniser
+from sshdfilter.replay.order import Log
+from sshdfilter.replay.stamps import Stamps
+from sshdfilter.sources.formats import LineParser
+from sshdfilter.text import FOREVER
+
+# The log's rank, the line's number, its time if there has been a stamp, and the record's text,
+# pid, repeats and match. A line that is not the server's has no text.
+Row = tuple[int, int, Optional[float], str, Optional[int], int, Optional[Match]]
+
+
+class Progress(NamedTuple):
+    """What has been read so far, in all the logs."""
+
+    consumed: int = 0  # bytes, before decompression
+    lines: int = 0
+    skipped: int = 0  # lines that were too long
+    capped: int = 0  # repeat counts that were too high
+    raw: int = 0  # lines without a tag
+    overlap: bool = False
+    damage: tuple[str, ...] = ()
+
+
+class Reader:
+    def __init__(
+        self, logs: Sequence[Log], recogniser: Recogniser, sshdname: str, every_line: bool
+    ) -> None:
+        self._logs = logs
+        self._match = recogniser.match
+        self._every_line = every_line
+        self._parsers = [LineParser(sshdname, () if every_line else recogniser.idle) for _ in logs]
+        self._rows: list[Row] = []
+        self._lines = 0
+        self._overlap = False
+        self._turn_ends = FOREVER
+
+    def batches(self) -> Generator[tuple[list[Row], Progress], None, None]:
+        """One for each read. Logs that overlap in time take turns."""
+        waiting = [
+            (log.start if log.stamp else 0, rank, self._read(rank))
+            for rank, log in enumerate(self._logs)
+        ]
+        dated = all(log.stamp for log in self._logs)
+        while waiting:
+            _, rank, reading = heapq.heappop(waiting)
+            self._turn_ends = waiting[0][0] if waiting else FOREVER
+            for resumes in reading:
+                if resumes is not None:
+                    heapq.heappush(waiting, (resumes, rank, reading))
+                    self._overlap = dated
+                    break
+                yield self._batch()
+        yield self._batch()
+
+    def _read(self, rank: int) -> Iterator[float | None]:
+        """Gives None after each read, and the time of a record that must wait for another log."""
+        log, match = self._logs[rank], self._match
+        split, time_of = self._parsers[rank].split, Stamps(log.latest).read
+        done, last_stamp, when = 0, "", None
+        for lines in log.batches:
+            for number, parts in enumerate(split(lines), done + 1):
+                if parts is None:
+                    if self._every_line and lines[number - done - 1].strip():
+                        self._rows.append((rank, number, when, "", None, 0, None))
+                    continue
+                stamp, text, pid, repeat = parts
+                if stamp != last_stamp:
+                    last_stamp, when = stamp, time_of(stamp) or when
+                    if when is not None and when > self._turn_ends:
+                        yield when
+                self._rows.append((rank, number, when, text, pid, repeat, match(text)))
+            done += len(lines)
+            self._lines += len(lines)
+            yield None
+
+    def _batch(self) -> tuple[list[Row], Progress]:
+        rows, self._rows = self._rows, []
+        files = [log.file for log in self._logs]
+        return rows, Progress(
+            sum(file.consumed for file in files),
+            self._lines,
+            sum(file.skipped for file in files),
+            sum(parser.capped for parser in self._parsers),
+            sum(parser.raw for parser in self._parsers),
+            self._overlap,
+            tuple(file.damage for file in files if file.damage),
+        )
