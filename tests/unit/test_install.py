@@ -5,6 +5,7 @@ import plistlib
 import re
 import socket
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -12,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sshdfilter.errors import Fault
-from sshdfilter.install import change, door, systemd
+from sshdfilter.install import change, door, survey, systemd
 from sshdfilter.install.files import File, look, put, shipped, with_line, without_line
 from sshdfilter.install.launchd import Launchd
 from sshdfilter.install.service import LIBEXEC, Service
@@ -133,3 +134,13 @@ def test_it_needs_root(monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
     with pytest.raises(Fault, match="sudo"), change.alone():
         pass
+
+
+def test_it_warns_of_code_that_others_can_change_and_of_selinux(tmp_path, monkeypatch):
+    (tmp_path / "sshdfilter").touch()
+    (tmp_path / "sshdfilter").chmod(0o777)
+    monkeypatch.setattr(sys, "argv", [str(tmp_path / "sshdfilter")])
+    monkeypatch.setattr(survey, "text_of", {"/sys/fs/selinux/enforce": "1"}.get)
+    *_, code, selinux = survey.warnings(standalone=False)
+    assert f"under {tmp_path}/sshdfilter," in code and "SELinux is enforcing" in selinux
+    assert survey.warnings(standalone=True)[-1] == code
