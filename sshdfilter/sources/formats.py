@@ -39,6 +39,8 @@ _TEXT = r"(?:[ \t]+(?:\[ID \d+ [\w.]+\] )?(?P<text>.*))?"
 _STAMPED = rf"(?:<\d{{1,3}}>)?(?P<stamp>{_STAMP})[ \t]+"
 _REPEATED = r"(?:--- |- )?[Ll]ast (?:message|output) repeated (?:(\d+) times?|(twice)|once)(?: -+)?"
 _FORMATS = (
+    # socklog puts a stamp and the level before whatever it was sent.
+    rf"{_STAMPED}{_LEVEL}: (?:(?:{_STAMP}) )?(?:(?=\S+\[\d+\]: |sshd: ){_TAG} )?(?P<text>.*)",
     # multilog, svlogd and Docker stamp the server's stderr, where a message may look like a tag.
     r"(?P<stamp>@[0-9a-f]{24}|\d{4}-\d\d-\d\d(?:_\S+|T[\d:]{8}\.\d{9}Z)) "
     rf"(?!(?:{_HOST} )?(?:{_LEVEL}:? )?\S*\[\d+\]:? )(?P<text>.*)",

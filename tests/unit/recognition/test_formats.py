@@ -42,6 +42,8 @@ HEADERS = [
     ("Mar  1 10:00:05 [sshd]: ", None, LOCAL),
     (f"@{2**62 + 10 + UTC:016x}00000001 ", None, UTC),
     (f"@{2**62 + 10 + UTC:016x}00000001 auth.info: sshd[7]: ", 7, UTC),
+    ("2026-03-01T10:00:05.46667 auth.info: Mar  1 10:00:05 sshd[7]: ", 7, LOCAL),
+    ("2026-03-01T10:00:05.46667 auth.info: ", None, LOCAL),
     ("2026-03-01T10:00:05.123456789Z ", None, UTC),
     ("Mar  1 10:00:05 gate auth.info sshd[7]: ", 7, LOCAL),
     ("Sun Mar  1 10:00:05 2026 authpriv.warn dropbear[7]: ", 7, LOCAL),
@@ -153,3 +155,9 @@ def test_a_line_past_the_limit_is_skipped_whole_and_counted(size):
     splitter = LineSplitter()
     lines = [line for at in range(0, len(data), size) for line in splitter.feed(data[at:][:size])]
     assert (list(map(len, lines)), splitter.skipped) == ([LONGEST_LINE, 0, 1], 1)
+
+
+def test_stamps_since_boot_keep_their_distance():
+    lines = [f"[{seconds:>5}.000001] gate sshd[7]: {WRONG}" for seconds in (5, 605)]
+    first, second = map(Stamps(UTC).read, (parts[0] for parts in LineParser().split(lines)))
+    assert second - first == 600

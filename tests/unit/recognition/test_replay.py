@@ -18,6 +18,7 @@ from sshdfilter.errors import Fault
 from sshdfilter.replay import engine
 from sshdfilter.replay.ahead import ahead
 from sshdfilter.resources import resource
+from sshdfilter.selftest.processes import wait_for
 from tests.unit.recognition.reading import CLIENT, OTHER, syslog
 
 RULES = "SECTION USERPOLICY\n2,10m = DEFAULT\n0,forever = NOID\n"
@@ -254,6 +255,21 @@ def test_a_pasted_line_is_answered_at_once(replay):
         terminal.expect("count 1, 2 tolerated")
         terminal.sendeof()
         terminal.expect("No address would have been blocked")
+
+
+def test_a_slow_replay_shows_a_bar_on_a_terminal(replay):
+    os.mkfifo("log")
+    with pexpect.spawn(
+        COMMAND[0], [*COMMAND[1:], "log"], env={**os.environ, "TERM": "xterm"}
+    ) as tty:
+        with open("log", "w", buffering=1) as log:
+
+            def shown():
+                log.write(wrong())
+                return tty.expect(["replay", pexpect.TIMEOUT], timeout=0.1) == 0
+
+            wait_for(shown, "the bar", timeout=60)
+        tty.expect("Guesses", timeout=60)
 
 
 def test_a_closed_pipe_ends_it_quietly(replay):
