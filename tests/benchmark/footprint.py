@@ -77,9 +77,14 @@ def idle(plan):
 
 
 def _high_water(contender):
-    """In MiB, of the processes that live now. A page that two of them share counts twice."""
-    statuses = "".join(contender.server.read(f"/proc/{pid}/status") for pid in contender.pids())
-    return sum(map(int, re.findall(r"VmHWM:\s*(\d+)", statuses))) / 1024
+    """In MiB: the daemon's peak, and what its children now hold besides."""
+    host, daemon = contender.server, contender.daemon.pid
+    sizes = re.findall(r"VmHWM:\s*(\d+)", host.read(f"/proc/{daemon}/status"))
+    for child in contender.pids() - {daemon}:
+        sizes += re.findall(
+            r"^Private_\w+:\s*(\d+)", host.read(f"/proc/{child}/smaps_rollup"), re.M
+        )
+    return sum(map(int, sizes)) / 1024
 
 
 def flood(plan):
