@@ -64,16 +64,17 @@ def _parse():
 def _take(name, plan):
     """The measure's rows, or None: one that fails does not cost the others theirs."""
     busy = not plan.quick and machine.busy()
-    note = " (the machine is busy, which will show)" if busy else ""
-    print(f"{name}{note}... ", end="", file=sys.stderr, flush=True)
+    print(f"{name}... ", end="", file=sys.stderr, flush=True)
     began = time.monotonic()
     try:
-        rows = [row._replace(busy=busy) for row in MEASURES[name](plan)]
+        rows = list(MEASURES[name](plan))
     except Exception:
         print("failed", traceback.format_exc(), sep="\n", file=sys.stderr)
         return None
-    print(f"{time.monotonic() - began:.0f} s", file=sys.stderr)
-    return rows
+    took = time.monotonic() - began
+    busy = busy or (not plan.quick and machine.busy())
+    print(f"{took:.0f} s{', on a busy machine' * busy}", file=sys.stderr)
+    return [row._replace(busy=busy) for row in rows]
 
 
 def main():

@@ -117,11 +117,7 @@ class Wrapper(Ours):
 
     def start(self):
         self._start_on(rulebook(*POLICY, firewall="nftables"))
-        filter_pid = self.daemon.popen.pid
-        children = Path(f"/proc/{filter_pid}/task/{filter_pid}/children").read_text().split()
-        (sshd,) = (
-            int(pid) for pid in children if Path(f"/proc/{pid}/comm").read_text() == "sshd\n"
-        )
+        sshd = self._sshd()
         handle = os.pidfd_open(sshd)
         stderr = socket.socket(fileno=ctypes.CDLL(None).syscall(_PIDFD_GETFD, handle, 2, 0))
         os.close(handle)
@@ -129,6 +125,15 @@ class Wrapper(Ours):
         # Our own pid means nothing on that host, so the records bear sshd's.
         writer = struct.pack("iII", sshd, 0, 0)
         self._credentials = [(socket.SOL_SOCKET, socket.SCM_CREDENTIALS, writer)]
+
+    def _sshd(self):
+        """Its pid as we see it."""
+        parent = self.daemon.popen.pid
+        for child in Path(f"/proc/{parent}/task/{parent}/children").read_text().split():
+            with suppress(OSError):
+                if Path(f"/proc/{child}/comm").read_text() == "sshd\n":
+                    return int(child)
+        raise LookupError("the filter has no sshd")
 
     def prepare(self, messages):
         records = [[f"{message}\r\n".encode()] for message in messages]

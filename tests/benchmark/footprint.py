@@ -5,7 +5,7 @@ import re
 import time
 from array import array
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import islice
 
 from tests.benchmark import logs
@@ -21,12 +21,17 @@ _WRITER_SECONDS = 12  # by then the child that writes the state has ended
 _IDLE_SECONDS = 32  # longer than the filter's longest nap while it has blocks
 
 
+def _if_alive():
+    """A short-lived child may end while it is being read."""
+    return suppress(FileNotFoundError, ProcessLookupError)
+
+
 def _frames(host, pid):
     """The physical pages that a process has mapped."""
     regions = re.findall(
         r"^(\w+)-(\w+) .*\n(?:.*\n)*?Rss: +(\d+)", host.read(f"/proc/{pid}/smaps"), re.M
     )
-    with host.path(f"/proc/{pid}/pagemap").open("rb", buffering=0) as pagemap:
+    with _if_alive(), host.path(f"/proc/{pid}/pagemap").open("rb", buffering=0) as pagemap:
         for start, end, resident in regions:
             if int(resident):
                 first, last = int(start, 16) // _PAGE, int(end, 16) // _PAGE
@@ -43,14 +48,15 @@ def pss(host, pids):
     mapped = {pid: list(_frames(host, pid)) for pid in host.pids()}
     users = Counter(frame for frames in mapped.values() for frame in frames)
     assert len(users) > 1, "the kernel hides page frames from this user"
-    return sum(1 / users[frame] for pid in pids for frame in mapped[pid]) * _PAGE / 2**20
+    return sum(1 / users[frame] for pid in pids for frame in mapped.get(pid, ())) * _PAGE / 2**20
 
 
 def _cpu_seconds(contender):
     host, total = contender.server, 0
     for pid in contender.pids():
-        threads = host.path(f"/proc/{pid}/task").glob("*/schedstat")
-        total += sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+        with _if_alive():
+            threads = host.path(f"/proc/{pid}/task").glob("*/schedstat")
+            total += sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
         reaped = host.read(f"/proc/{pid}/stat").rpartition(")")[2].split()[13:15]
         total += sum(map(int, reaped)) / os.sysconf("SC_CLK_TCK")
     return total
@@ -88,13 +94,13 @@ def _high_water(contender):
 
 
 def flood(plan):
-    """Half of the addresses fail once and are counted. The others probe, and are blocked."""
+    """Four addresses in five fail once and are counted. The fifth probes, and is blocked."""
     total, batch, peak = plan.size(1_000_000, 200), plan.size(10_000, 100), 0
     with running(FILE) as contender:
         for _ in range(total // batch):
             messages = []
-            for counted, blocked in islice(zip(*[contender.addresses] * 2), batch // 2):
-                messages += logs.failures(counted, 1)
+            for *counted, blocked in islice(zip(*[contender.addresses] * 5), batch // 5):
+                messages += (logs.failures(each, 1)[0] for each in counted)
                 messages.append(f"Did not receive identification string from {blocked}")
             with Notifications(contender.server) as kernel:
                 kernel.time(contender.prepare(messages), [blocked])

@@ -1,6 +1,7 @@
 """Old logs: speed beside the peers, and growth with the size of the input."""
 
 import json
+import os
 import re
 import time
 from functools import partial
@@ -40,19 +41,24 @@ def _speed(plan, host, title, text):
         samples[who] = [lines / seconds for seconds, _ in runs]
     summary = host.run(SSHDFILTER, "replay", "--json", _LOG).stdout.splitlines()[-1]
     assert json.loads(summary)["lines"] == lines, "replay did not read every line"
-    return Row(title, "lines/s", samples, times=10, than=FAIL2BAN)
+    yield Row(title, "lines/s", samples, times=10, than=FAIL2BAN)
+    if not plan.quick:  # the peers use one core, and replay two
+        pinned = f"taskset -c {min(os.sched_getaffinity(0))} {_READERS[US][0]}"
+        runs = plan.repeat(partial(_timed, host, pinned), most=3, seconds=5)
+        yield Row(f"{title}, on one core", "lines/s", {US: [lines / took for took, _ in runs]})
 
 
 def replay(plan):
     lines = plan.size(200_000, 200)
     with Lab() as lab:
         host = lab.host("reader")
-        yield _speed(plan, host, "Replay of a generated log", logs.generate(lines, lines // 100))
+        text = logs.generate(lines, lines // 100)
+        yield from _speed(plan, host, "Replay of a generated log", text)
         if plan.log:
             text = plan.log.read_text(errors="replace")
             copies = max(1, round(lines / max(1, len(text.splitlines()))))
             title = f"Replay of {plan.log.name} × {copies}"
-            yield _speed(plan, host, title, logs.repeated(text, copies))
+            yield from _speed(plan, host, title, logs.repeated(text, copies))
 
 
 def _cost(plan, host, lines, sources, rules=0, exemptions=0):
