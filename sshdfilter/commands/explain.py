@@ -83,7 +83,7 @@ def _facts(answer: dict[str, Any]) -> list[tuple[str, str]]:
         ending = "for good" if left is None else f"for another {show_duration(left)}"
         facts.append(("blocked", f"{block['address']} {ending}: {block['reason']}"))
         facts.append(("", f"by {block['rule']}"))
-    facts.append(("count", f"{answer['count']}, with {answer['offences']} blocks remembered"))
+    facts.append(("count", f"{answer['count']}; blocks remembered: {answer['offences']}"))
     facts += [("" if n else "history", _happening(e)) for n, e in enumerate(answer["history"])]
     return facts + [("note", note) for note in answer["notes"]]
 

@@ -22,7 +22,7 @@ class BlockTable(Table[Block]):
         self.by_hand = 0
         self._ends: list[tuple[float, str]] = []  # may hold ends that have since moved
         self._shapes: Counter[tuple[bool, int]] = Counter()
-        self._gave_way: list[str] = []
+        self.gave_way: list[str] = []
 
     def load(self, rows: dict[str, Block]) -> None:
         self.rows = rows
@@ -70,7 +70,7 @@ class BlockTable(Table[Block]):
         )
         for *_, target in heapq.nsmallest(self.cap // 100 + 1, automatic):
             self.drop(target)
-            self._gave_way.append(target)
+            self.gave_way.append(target)
             self.evicted += 1
 
     def covering(self, address: str, now: float) -> list[tuple[str, Block]]:
@@ -91,14 +91,14 @@ class BlockTable(Table[Block]):
         return [each for each in self.rows if Network.of(each).overlaps(network)]
 
     def next_end(self) -> float:
-        if self._gave_way:
+        if self.gave_way:
             return -FOREVER
         return self._ends[0][0] if self._ends else FOREVER
 
     def expire(self, now: float) -> list[str]:
         """Drops and names the blocks that have ended or given way."""
-        ended = [target for target in self._gave_way if target not in self.rows]
-        self._gave_way = []
+        ended = [target for target in self.gave_way if target not in self.rows]
+        self.gave_way = []
         while self._ends and self._ends[0][0] <= now:
             target = heapq.heappop(self._ends)[1]
             block = self.rows.get(target)

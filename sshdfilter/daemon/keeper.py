@@ -249,8 +249,9 @@ class Keeper:
     def _expire(self) -> None:
         self._wake_for = FOREVER
         self.settle()
+        evicted = set(self.ledger.blocks.gave_way)
         for target in self.ledger.expire(self.clock.now()):
-            self.release(target, "its time is up")
+            self.release(target, "the table is full" if target in evicted else "its time is up")
 
     def lift_exempt(self) -> None:
         """After exemptions have changed. In slices, since there may be very many blocks."""

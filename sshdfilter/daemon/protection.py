@@ -117,9 +117,13 @@ class Protection:
             for problem in port_warnings(config, sshd_ports):
                 self._log.warning(str(problem))
         self._sshd_ports = sshd_ports
-        if ports != keeper.ports:
-            keeper.restore(ports, lambda _: done())
+
+        def restored(_: str | None) -> None:
             keeper.lift_exempt()
+            done()
+
+        if ports != keeper.ports:
+            keeper.restore(ports, restored)
 
     def reload(self, config: Config) -> None:
         old = self.keeper.config

@@ -28,6 +28,8 @@ from sshdfilter.text import escape
 # Above sshd's, so that a crowd of guessers hashing passwords cannot keep us from the processor.
 _PRIORITY = -10
 _FIREWALL_PATIENCE = 5
+# New objects between collections. A burst makes many, and hardly any garbage that needs one.
+_COLLECT_EVERY = 50_000
 
 
 def _open_log(path: str) -> int:
@@ -74,9 +76,13 @@ class Daemon:
             with suppress(OSError):
                 os.setpriority(os.PRIO_PROCESS, 0, min(_PRIORITY, os.nice(0)))
             self._log_problems(self._config)
+            # No collection should walk the stored blocks, either as they load or afterwards.
+            gc.disable()
             self._loop.call(self._protect)
             self._loop.call(self._take_commands)
-            gc.freeze()  # so that no collection has to walk the modules and the stored blocks
+            gc.freeze()
+            gc.enable()
+            gc.set_threshold(_COLLECT_EVERY)
             if self._sshd is None:
                 self._follow_alone()
             self._loop.run(lambda: self._stopping or (self._sshd and self._sshd.state == STOPPED))

@@ -189,7 +189,9 @@ class Enforcer:
         firewall.ports = self._ports
         if not self._guarding and (yield from firewall.intact(self._pick_witness())):
             return {}
-        blocks = {target: cap(left, firewall) for target, left in self.blocks() if left > 0}
+        blocks = {target: left for target, left in self.blocks() if left > 0}
+        if firewall.longest < FOREVER:
+            blocks = {target: cap(left, firewall) for target, left in blocks.items()}
         return (yield from firewall.restore(blocks))
 
     def _set_up_ended(self, backlog: Blocks | Refused) -> None:

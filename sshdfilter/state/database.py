@@ -98,7 +98,7 @@ def connect(path: str, timeout: float = 5) -> sqlite3.Connection:
             os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
         elif not os.access(path, os.R_OK):
             raise StateFault(f"cannot read {path}; run this as root")
-        db = sqlite3.connect(path, timeout)
+        db = sqlite3.connect(path, timeout=timeout)
         try:
             _prepare(db, path)
         except BaseException:
@@ -147,8 +147,9 @@ def load(db: sqlite3.Connection, ledger: Ledger, only: Iterable[str] | None = No
             rows = [row for address in addresses for row in _related(db, name, address)]
         if name == "counts":
             rows = ((t, until, _failures(text)) for t, until, text in rows)
-        make, pending = _ENTRIES[name]._make, table.changed or set()
-        found = {row[0]: make(row[1:]) for row in rows if row[0] not in pending}
+        # Not `_make`, which at a Python call for each row is a third of the time to load.
+        entry, new, pending = _ENTRIES[name], tuple.__new__, table.changed or set()
+        found = {row[0]: new(entry, row[1:]) for row in rows if row[0] not in pending}
         found.update(table.rows)
         table.load(found)
         table.changed = pending

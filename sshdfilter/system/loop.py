@@ -14,7 +14,7 @@ Callback = Callable[[], object]
 
 # poll() takes a C int of milliseconds.
 _LONGEST_SLEEP = 86400.0
-_LONGEST_PUT_OFF = 0.25
+_LONGEST_PUT_OFF = 0.5
 
 
 class Timer:
@@ -78,7 +78,7 @@ class Loop:
         self._soon.append(callback)
 
     def at_leisure(self, callback: Callback) -> None:
-        """Calls back once there is nothing else to do, or has not been for a quarter second."""
+        """Calls back once there is nothing else to do, or has not been for half a second."""
         if not self._chores:
             self._chores_due = time.monotonic() + _LONGEST_PUT_OFF
         self._chores.append(callback)

@@ -7,7 +7,6 @@ import struct
 from array import array
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
-from sshdfilter.core.addresses import pack
 from sshdfilter.system.loop import Loop
 from sshdfilter.system.netlink.link import (
     NETLINK_NETFILTER,
@@ -37,20 +36,21 @@ _PER_MESSAGE = 1000  # an attribute's length has 16 bits
 _SO_ATTACH_FILTER = 26
 
 
-def _frame(size: int) -> tuple[bytes, bytes]:
-    """What stands before an address of this size, and between it and its time-out."""
+def _frame(size: int) -> tuple[bytes, bytes, Callable[..., bytes]]:
+    """What stands before an address of this size and before its time-out, and what joins them."""
     key = attribute(NLA_F_NESTED | _ELEM_KEY, attribute(_DATA_VALUE, bytes(size)))
     whole = attribute(NLA_F_NESTED | _LIST_ELEM, key + attribute(_ELEM_TIMEOUT, bytes(8)))
-    return whole[:12], whole[-12:-8]
+    return whole[:12], whole[-12:-8], struct.Struct(f">12s{size}s4sQ").pack
 
 
-_FRAMES = {size: _frame(size) for size in (4, 16)}
+_FRAMES = {socket.AF_INET: _frame(4), socket.AF_INET6: _frame(16)}
 
 
 def _encode(elements: Mapping[str, int]) -> Iterator[bytes]:
-    head, middle = _FRAMES[len(pack(next(iter(elements))))]
+    family = socket.AF_INET6 if ":" in next(iter(elements)) else socket.AF_INET
+    head, middle, frame = _FRAMES[family]
     encoded = [
-        head + pack(address) + middle + (seconds * 1000).to_bytes(8, "big")
+        frame(head, socket.inet_pton(family, address), middle, seconds * 1000)
         for address, seconds in elements.items()
     ]
     for at in range(0, len(encoded), _PER_MESSAGE):
