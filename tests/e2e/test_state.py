@@ -7,12 +7,14 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 from tests.lab import FRIEND, GUESSER, rulebook, wait_for
 
 STATE = "/var/lib/sshdfilter/SSHD.sqlite"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 RULES = rulebook("2,1h = DEFAULT")
 OTHER = "203.0.113.5"
 
@@ -49,6 +51,25 @@ def test_blocks_counts_and_history_come_back_without_mail(server, ending):
     assert server.read("/run/mailed").split() == [GUESSER, OTHER]
     assert server.run("nft", "list", "ruleset").stdout.count(GUESSER) == 1
     assert session.answers()
+
+
+def test_state_of_format_1_opens_whole(server):
+    # A real daemon wrote the fixture, with times of 50 years. It must never be made again.
+    server.path(STATE).parent.mkdir()
+    server.path(STATE).write_bytes((FIXTURES / "state-1.sqlite").read_bytes())
+    server.write("/etc/sshdfilterrc", RULES + rulebook("9,1h = TRUSTED", trust_after=0))
+    guesser = server.json("explain", GUESSER)
+    assert (guesser["count"], guesser["offences"]) == (3, 1)
+    assert [entry["user"] for entry in guesser["history"]] == ["root", "root", "root", None]
+    assert guesser["blocks"][0]["rule"] == "2,2600w = DEFAULT"
+    assert server.json("explain", FRIEND)["trusted"]
+    assert [row["address"] for row in server.json("list", "--allowed")] == ["203.0.113.64/28"]
+
+    daemon = server.start_filter()
+    assert left(server)["2001:db8:66::/48"] is None
+    assert not server.reachable(GUESSER)
+    server.guess(OTHER)
+    daemon.expect(f"blocked {OTHER} for 1h: 3 failures")
 
 
 def test_state_is_roots_alone(server):
