@@ -26,7 +26,8 @@ def _installed(package: str) -> bool:
     """Asks the import system without importing anything."""
     if package in sys.modules:
         return sys.modules[package] is not None
-    return any(finder.find_spec(package, None) for finder in sys.meta_path)
+    finders = (finder for finder in sys.meta_path if hasattr(finder, "find_spec"))  # not pygal's
+    return any(finder.find_spec(package, None) for finder in finders)
 
 
 class Settings:

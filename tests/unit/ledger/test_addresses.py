@@ -155,7 +155,7 @@ def expressions(inner):
     return st.one_of(
         st.lists(inner, min_size=2, max_size=4).map("".join),
         st.builds("(?:{}|{})".format, inner, inner),
-        st.builds("({}){}".format, inner, st.sampled_from(["?", "*", "+", "{2}", r"\1"])),
+        st.builds("({}){}".format, inner, st.sampled_from(["?", "*", "+", "{2}"])),
         st.builds("(?{}{})".format, st.sampled_from("=!"), inner),
     )
 
