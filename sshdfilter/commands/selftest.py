@@ -6,6 +6,7 @@ import argparse
 import json
 import os
 import shutil
+import signal
 import sys
 
 from sshdfilter.config import load
@@ -56,6 +57,10 @@ def run(arguments: argparse.Namespace) -> int:
     config = load(arguments.config, options_only=True)
     if config.broken:
         raise Fault("\n".join(str(problem) for problem in config.problems if problem.error))
+    # The kernel takes the hosts down when we die. An exception in the middle of starting a child
+    # would lose that child, and its host would wait for ever for us to reap it.
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
     steps = []
     with _trial(config.options) as trial:
         for name, step in trial.steps.items():
