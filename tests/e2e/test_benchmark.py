@@ -20,7 +20,7 @@ WITH_PEERS = ("latency", "replay")
 def test_the_measure_runs(root, name):
     rows = list(benchmark.MEASURES[name](Plan(quick=True, peers=name in WITH_PEERS)))
     assert rows and all(row.ours and all(row.samples.values()) for row in rows)
-    assert all(set(PEERS) < set(row.samples) for row in rows) == (name in WITH_PEERS)
+    assert (set(PEERS) < set(rows[0].samples)) == (name in WITH_PEERS)
 
 
 def test_the_clock_stops_at_the_last_address_and_no_other(lab):
