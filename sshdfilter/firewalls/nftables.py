@@ -27,6 +27,8 @@ from sshdfilter.system.netlink.nftables import Edit, SetEditor, watch_tables
 
 # This many come back in the transaction that replaces the table, so that they never lapse.
 _WITH_THE_TABLE = 500
+# The kernel fills a growing set faster from small transactions than from large ones.
+_AT_ONCE = 250
 # True adds and False deletes. Adding first makes it safe to delete what may have timed out, and
 # only a deletion moves a time-out on kernels before 6.12.
 _ADD, _MOVE, _DELETE = (True,), (True, False, True), (True, False)
@@ -83,7 +85,7 @@ class Nftables(Firewall):
             self.chain = f"_{self.chain}"  # nft cannot quote a name that is one of its words
             yield from self._build(first)
         self._held = set(blocks)
-        while edits := _edits(_ADD, islice(rest, self.batch)):
+        while edits := _edits(_ADD, islice(rest, _AT_ONCE)):
             yield from self._commit(edits)
             yield None
         return {}

@@ -39,7 +39,7 @@ class Task:
             raise
         else:
             if command is None:
-                self._awaited = self._loop.later(0.0001, self.start)
+                self._awaited = self._loop.later(0, self.start)
             else:
                 self._awaited = Job(self._loop, command, self._limit, self._advance)
             return
