@@ -6,6 +6,8 @@ Only the module of the command in hand is imported, so that `status` stays quick
 from __future__ import annotations
 
 import argparse
+import os
+import sys
 from importlib import import_module
 from types import ModuleType
 
@@ -48,6 +50,13 @@ def _module(name: str) -> ModuleType:
     return import_module(f"{__name__}.{COMMANDS[name][0]}")
 
 
+def file_name(text: str) -> str:
+    """An unset shell variable must not pass for an option that was left out."""
+    if not text:
+        raise argparse.ArgumentTypeError("the file's name is empty")
+    return text
+
+
 def build_parser(only: str | None = None) -> argparse.ArgumentParser:
     """The parser, with the options of every command or `only` of one."""
     raw = argparse.RawDescriptionHelpFormatter
@@ -61,19 +70,32 @@ def build_parser(only: str | None = None) -> argparse.ArgumentParser:
             name, help=summary, description=summary, formatter_class=raw, allow_abbrev=False
         )
         if only in (None, name):
-            command.add_argument("--config", metavar="FILE", help="the rulebook to use")
+            command.set_defaults(parser=command)
+            command.add_argument(
+                "--config", metavar="FILE", type=file_name, help="the rulebook to use"
+            )
             if reports:
                 command.add_argument("--json", action="store_true", help="print JSON")
             _module(name).configure(command)
     return parser
 
 
-def run(words: list[str]) -> int:
+def parse(words: list[str]) -> argparse.Namespace:
     name = words[0]
     if name not in COMMANDS and name != "--help":
         from difflib import get_close_matches
 
         guesses = [f"did you mean {each}? " for each in get_close_matches(name, COMMANDS, 1)]
         raise UsageFault(f"no command {name!r}; {''.join(guesses)}sshdfilter --help lists them")
-    arguments = build_parser(name).parse_args(words)
-    return int(_module(name).run(arguments))
+    arguments, rest = build_parser(name).parse_known_args(words)
+    if rest:
+        # Takes `block ADDRESS --force TIME`, and answers a stray word with the command's own usage.
+        arguments = arguments.parser.parse_intermixed_args(words[1:])
+    return arguments
+
+
+def run(words: list[str]) -> int:
+    if sys.stdout is None:  # closed by the caller
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    arguments = parse(words)
+    return int(_module(words[0]).run(arguments))

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator, Sequence
 
 from sshdfilter import config as rulebooks
+from sshdfilter.commands import file_name
 from sshdfilter.commands.progress import progress
 from sshdfilter.config import patterns
 from sshdfilter.config.model import Config
@@ -40,7 +41,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files", metavar="FILE", nargs="+", help="a log, plain or compressed; - is standard input"
     )
-    parser.add_argument("--html", metavar="FILE", help="also write a page with plots")
+    parser.add_argument(
+        "--html", metavar="FILE", type=file_name, help="also write a page with plots"
+    )
     parser.epilog = _EXAMPLES
 
 
@@ -117,7 +120,8 @@ def run(arguments: argparse.Namespace) -> int:
     logs = in_order(files)
     if arguments.json:
         observers.append(JsonLines([log.file.path for log in logs]))
-    if _explained(logs, config, arguments.json):
+    page_alone = arguments.html == "/dev/stdout"
+    if not page_alone and _explained(logs, config, arguments.json):
         explanations = Explanations(sys.stderr if arguments.json else sys.stdout)
         observers.append(explanations)
         if os.isatty(0):
@@ -127,7 +131,7 @@ def run(arguments: argparse.Namespace) -> int:
 
     if arguments.json:
         print(json.dumps(totals.facts(replay), separators=(",", ":")))
-    else:
+    elif not page_alone:
         lines = [*([""] if explanations else []), *plain.summary(replay, totals, config.path)]
         print("\n".join(map(escape, lines)))
     sys.stdout.flush()

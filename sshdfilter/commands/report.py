@@ -9,7 +9,7 @@ import socket
 import sqlite3
 from contextlib import closing
 
-from sshdfilter.commands import common
+from sshdfilter.commands import common, file_name
 from sshdfilter.report.summary import Summary
 from sshdfilter.state import database
 
@@ -27,7 +27,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         help="only this address or network",
     )
-    parser.add_argument("--html", metavar="FILE", help="write a page with plots instead of tables")
+    parser.add_argument(
+        "--html", metavar="FILE", type=file_name, help="write a page with plots instead of tables"
+    )
     parser.epilog = _EXAMPLES
 
 

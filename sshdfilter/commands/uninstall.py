@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 
 from sshdfilter import config as rulebooks
+from sshdfilter.commands import common
 from sshdfilter.config.model import Config
 from sshdfilter.errors import Fault
 from sshdfilter.install import change, dialogue, door, record, survey
@@ -79,5 +80,8 @@ def _uninstall(arguments: argparse.Namespace) -> int:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.config:
+        # A mistyped name would stand for the default chain, whose state --purge would delete.
+        common.options_of(arguments)
     with change.alone():
         return _uninstall(arguments)

@@ -60,7 +60,9 @@ def render(facts: dict[str, Any], title: str) -> str:
         console.print(tables.NOTHING if facts["first"] is None else tables.span(facts))
         if facts["first"] is not None:
             _print_tables(console, facts)
-    return "\n".join(line.rstrip() for line in captured.get().splitlines())
+    # rich ends a cell that it has cut with an ellipsis, whatever the encoding.
+    text = captured.get().replace("…", "~") if console.options.ascii_only else captured.get()
+    return "\n".join(line.rstrip() for line in text.splitlines())
 
 
 def _print_tables(console: Console, facts: dict[str, Any]) -> None:

@@ -84,6 +84,26 @@ def test_the_report_is_in_colour_unless_no_color_is_set(files):
     assert "192.0.2.9" in plain and not COLOUR.search(plain)
 
 
+@pytest.mark.parametrize("words", ["replay log", "explain 192.0.2.9", "report"])
+def test_a_closed_standard_output_is_no_fault(files, words):
+    # As another user, `explain` asks no daemon.
+    program = f"import os; os.geteuid = lambda: {os.geteuid() or 1}{EAGER}"
+    assert screen(f"{words} --config rc >&- 2>err; cat err; echo end", program) == "end\r\n"
+
+
+def test_a_narrow_report_needs_no_utf8(files):
+    shown = screen("report --config rc", EAGER, PYTHONIOENCODING="ascii", COLUMNS="20")
+    assert "Totals" in shown and "Traceback" not in shown
+
+
+def test_a_replays_page_has_standard_output_to_itself(files):
+    assert (
+        screen("replay --config rc --html /dev/stdout log > page 2>&1; echo $?", EAGER) == "0\r\n"
+    )
+    with open("page") as page:
+        assert page.read().lower().startswith("<!doctype html>")
+
+
 def test_version():
     assert screen("--version", EAGER) == f"sshdfilter {__version__}\r\n"
 
