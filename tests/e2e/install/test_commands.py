@@ -3,7 +3,7 @@
 import pytest
 
 from sshdfilter.resources import resource
-from tests.lab import FRIEND, rulebook, wait_for
+from tests.lab import FRIEND, SSHDFILTER, rulebook, wait_for
 
 UNIT = """[Service]
 Type=notify
@@ -132,3 +132,20 @@ def test_the_launcher_gives_up_on_a_filter_that_hangs(host):
     assert launch.wait() == 0 and "within 1 seconds; starting plain sshd" in launch.output
     wait_for(lambda: host.reachable(FRIEND), "sshd")
     assert host.login(FRIEND) and not host.pids("sleep")
+
+
+def test_a_slip_in_the_launchers_settings_does_not_leave_sshd_stopped(host):
+    host.write("/etc/default/sshdfilter", "PROGRAM=false\nPATIENCE=60s\n")
+    host.start_sshd()
+    launch = host.start("sh", resource("init", "launch"), "restart")
+    assert launch.wait() == 0 and "PATIENCE=60s" in launch.output
+    wait_for(lambda: host.reachable(FRIEND), "sshd")
+
+
+def test_the_unit_replaces_a_filter_left_by_a_start_that_was_cut_short(host):
+    host.write("/run/bin/systemd-notify", '#!/bin/sh\necho "$@"\n', 0o755)
+    host.write("/etc/default/sshdfilter", f"PROGRAM={SSHDFILTER}\nPATH=/run/bin:$PATH\n")
+    host.write("/etc/sshdfilterrc", rulebook("3,10m = DEFAULT"))
+    host.sshdfilter("--config", "/etc/sshdfilterrc", "logsource=STDIN")
+    launch = host.start("sh", resource("init", "launch"), "run", "/usr/sbin/sshd", "-D")
+    assert launch.expect("MAINPID|plain sshd")[0] == "MAINPID"
