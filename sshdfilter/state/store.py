@@ -67,7 +67,8 @@ class Store:
         """Loads the ledger."""
         self._lock = lock
         try:
-            if os.path.exists(self.path):
+            # A full disk leaves an empty file, and opening that would fail for want of room.
+            if os.path.exists(self.path) and os.path.getsize(self.path):
                 with closing(database.connect(self.path)) as db, database.faults(self.path):
                     self.meta = database.read_meta(db)
                     if "clock" in self.meta:

@@ -184,6 +184,19 @@ def test_full_disk_is_a_fault_until_there_is_room_again(server):
     assert session.answers()
 
 
+def test_disk_that_was_full_from_the_first_start_is_caught_up_with(server):
+    server.path("/var/lib/sshdfilter").mkdir()
+    server.run("mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", "/var/lib/sshdfilter")
+    server.run("cp", "/dev/zero", "/var/lib/sshdfilter/filler", check=False)
+    assert "full" in server.json("allow", FRIEND)["unsaved"]
+
+    daemon = server.start_filter(RULES)
+    server.sshdfilter("block", GUESSER)
+    server.path("/var/lib/sshdfilter/filler").unlink()
+    assert daemon.stop() == 0
+    assert list(left(server)) == [GUESSER]
+
+
 def test_stuck_writer_delays_no_block_and_its_death_loses_none(server):
     daemon = server.start_filter(rulebook("0,1h = DEFAULT"))
     ssh = server.ssh(GUESSER)
