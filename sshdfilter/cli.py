@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 
 from sshdfilter import __version__
@@ -30,6 +31,9 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def main() -> int:
+    # Both are inherited, and either would keep us from hearing that a child has ended.
+    signal.pthread_sigmask(signal.SIG_SETMASK, ())
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)
     try:
         try:
             return _dispatch(sys.argv[1:])

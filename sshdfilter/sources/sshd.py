@@ -45,6 +45,7 @@ class Sshd:
         self.on_ports: Callable[[list[int]], object] = lambda _: None
         self.state = STOPPED
         self.pid: int | None = None
+        self.ports: list[int] = []
         self.status = 0  # of an sshd that never came to listen
         self.last_words: deque[str] = deque(maxlen=20)
         self.restarts = 0
@@ -55,7 +56,8 @@ class Sshd:
         unnamed = self._dropbear and options["sshdname"] == "sshd"
         self._name = "dropbear" if unnamed else options["sshdname"]
         self._plain = [os.path.abspath(argv[0]), *argv[1:]]
-        self._argv = self._plain
+        self._argv = self._spawned = self._plain
+        self._version: tuple[int, int] | None = None  # of OpenSSH
         self._sockets = sockets
         self._priority = os.getpriority(os.PRIO_PROCESS, 0)
         self._stderr = Stderr(loop, self._heard)
@@ -69,28 +71,30 @@ class Sshd:
     def _command(self, *flags: str) -> Command:
         return Command([self._plain[0], *flags, *self._plain[1:]], env=os.environ)
 
-    def _logging_options(self) -> list[str]:
-        """Asks for the messages that the rulebook needs, and no more."""
-        said = run(Command([self._plain[0], "-V"]), _PATIENCE, self._loop)
-        version = re.search(r"OpenSSH_(\d+)\.(\d+)", said.out + said.err)
-        if not version:
-            return []
-        lines = run(self._command("-T"), _PATIENCE, self._loop).out.splitlines()
-        settings = [line.partition(" ") for line in lines]
+    def _choose_logging(self, dump: Result) -> None:
+        """Asks for the messages that the rulebook needs, and no more. `dump` is of `sshd -T`."""
+        if dump.status or not self._version:
+            return
+        settings = [line.partition(" ") for line in dump.out.splitlines()]
         level = next((value for key, _, value in settings if key.lower() == "loglevel"), "").upper()
         extra = []
         if level in ("QUIET", "SILENT", "FATAL", "ERROR"):
             self._log.warning(f"LogLevel {level} would hide every guess, so sshd runs at INFO")
             extra += ["-o", "LogLevel=INFO"]
         own = any(key.lower() == "logverbose" for key, _, _ in settings)
-        if (extra or level == "INFO") and not own and (int(version[1]), int(version[2])) > (9, 2):
-            self._stderr.hide_verbose = True
+        verbose = bool(extra or level == "INFO") and not own and self._version > (9, 2)
+        self._stderr.hide_verbose = verbose
+        if verbose:
             extra += ["-o", f"LogVerbose={LOG_VERBOSE}"]
-        return extra
+        self._argv = list(self._command("-e", "-D", *extra).argv)
 
     def start(self) -> None:
-        flags = ["-F", "-E"] if self._dropbear else ["-e", "-D", *self._logging_options()]
-        self._argv = list(self._command(*flags).argv)
+        self._argv = list(self._command(*(("-F", "-E") if self._dropbear else ("-e", "-D"))).argv)
+        if not self._dropbear:
+            said = run(Command([self._plain[0], "-V"]), _PATIENCE, self._loop)
+            if version := re.search(r"OpenSSH_(\d+)\.(\d+)", said.out + said.err):
+                self._version = int(version[1]), int(version[2])
+                self._choose_logging(run(self._command("-T"), _PATIENCE, self._loop))
         if old := sshd_listener.orphan(self._loop, self._chain):
             check = None if self._dropbear else run(self._command("-t"), 30, self._loop)
             if check and check.status:
@@ -108,6 +112,7 @@ class Sshd:
         self.state, self._started = STARTING, time.monotonic()
         self.last_words.clear()
         self._announced.clear()
+        self._spawned = self._argv
         try:
             self.pid = sshd_listener.spawn(
                 self._argv, self._chain, self._stderr.fd, self._sockets, self._priority
@@ -142,7 +147,8 @@ class Sshd:
             return
         self.state, self._has_run = RUNNING, True
         self._announced.clear()
-        self.on_ports(ports or [22])
+        self.ports = ports or [22]
+        self.on_ports(self.ports)
 
     def _exited(self, status: int) -> None:
         self._stderr.drain()
@@ -171,17 +177,24 @@ class Sshd:
 
     def reload(self) -> None:
         """sshd dies of a HUP when its configuration is bad, so that is tested first."""
-        if self.state == BACKOFF:
-            self._after(0, self._spawn)
-        elif not self._dropbear:  # which has no reload, and would die
+        if not self._dropbear:  # which has no reload, and would die
             Job(self._loop, self._command("-t"), 30, self._tested)
+        elif self.state == BACKOFF:
+            self._after(0, self._spawn)
 
     def _tested(self, result: Result) -> None:
         if result.status:
             self._log.error(f"sshd keeps its old configuration: {result.complaint}")
+        else:
+            Job(self._loop, self._command("-T"), _PATIENCE, self._pass_reload_on)
+
+    def _pass_reload_on(self, dump: Result) -> None:
+        self._choose_logging(dump)
+        if self.state == BACKOFF:
+            self._after(0, self._spawn)
         elif self.pid and self.state == RUNNING:
-            # An sshd that was given its sockets loses them in a HUP, so it is replaced.
-            self._replacing = bool(self._sockets)
+            # A HUP keeps sshd's options and loses the sockets that it was given.
+            self._replacing |= bool(self._sockets) or self._argv != self._spawned
             os.kill(self.pid, signal.SIGTERM if self._replacing else signal.SIGHUP)
 
     def stop(self) -> None:

@@ -78,6 +78,27 @@ def test_quiet_sshd_is_still_guarded(lab):
     daemon.expect(f"blocked {GUESSER}")
 
 
+def test_sshd_that_a_reload_makes_quiet_is_still_guarded(server):
+    daemon = server.start_filter(STRICT)
+    session = server.session(FRIEND)
+    server.write("/etc/ssh/sshd_config", "LogLevel ERROR\n" + server.read("/etc/ssh/sshd_config"))
+    daemon.signal(signal.SIGHUP)
+    daemon.expect("Server listening", 4)
+    server.guess(GUESSER)
+    daemon.expect(f"blocked {GUESSER}")
+    assert session.answers()
+
+
+def test_signals_that_the_starter_blocks_or_ignores_still_arrive(server):
+    def deafen():
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+
+    daemon = server.start_filter(STRICT, preexec_fn=deafen)
+    assert server.json("status")["ok"]
+    assert daemon.stop() == 0
+
+
 def test_second_instance_on_a_chain_is_refused(server):
     daemon = server.start_filter(STRICT)
     line = one_line(server.sshdfilter("-p", "2222", check=False))
