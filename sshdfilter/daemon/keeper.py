@@ -6,7 +6,7 @@ The daemon has one for its whole life. With no daemon, a command has one for a m
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -53,6 +53,8 @@ class Keeper:
         self._loop = loop
         self._log = log
         self._own: list[str] = []
+        self._leaving: Enforcer | None = None  # replaced, and still taking its rules out
+        self._when_left: Done = lambda _: None
         self._fresh: dict[str, None] = {}  # blocked, with connections still to be cut
         self._about: dict[str, Mapping[str, str]] = {}  # $user and $event, until a block is placed
         self._settling = False
@@ -90,20 +92,34 @@ class Keeper:
 
     def replace_enforcer(self, done: Callable[[], object]) -> None:
         """The old one takes its rules out first. Blocks made meanwhile come with the restore."""
-        old, self.enforcer = self.enforcer, None
+
+        def go_on(fault: str | None) -> None:
+            if fault:
+                self._log.error(f"could not take the rules out of the old firewall: {fault}")
+            self.make_enforcer()
+            done()
+
         self.no_firewall = "the firewall is being changed"
+        self._dismiss(go_on)
 
-        def go_on(_: str | None = None) -> None:
-            if old:
-                old.close()
-            if self.enforcer is None:
-                self.make_enforcer()
-                done()
+    @property
+    def has_firewall(self) -> bool:
+        return bool(self.enforcer or self._leaving)
 
-        if old:
-            old.stop(go_on)
-        else:
-            go_on()
+    def _dismiss(self, done: Done) -> None:
+        """Has the enforcer take its rules out. If it is at that already, only this `done` hears."""
+        self._when_left = done
+        if self.enforcer:
+            self._leaving, self.enforcer = self.enforcer, None
+            self._leaving.stop(self._left)
+        elif not self._leaving:
+            done(None)
+
+    def _left(self, fault: str | None) -> None:
+        if old := self._leaving:
+            self._leaving = None
+            old.close()
+            self._when_left(fault)
 
     def _in_force(self) -> Iterator[tuple[str, float]]:
         # A broken rulebook may have lost the exemption that would lift one of them.
@@ -131,13 +147,12 @@ class Keeper:
     def withdraw(self, timeout: float) -> str | None:
         """Takes our rules out of the firewall, and says why if it could not."""
         outcome: list[str | None] = []
-        enforcer, self.enforcer = self.enforcer, None
-        if enforcer is None:
+        if not self.has_firewall:
             return self.no_firewall
-        enforcer.stop(outcome.append)
-        self._loop.run(lambda: outcome, timeout)
-        enforcer.close()
-        fault = outcome[0] if outcome else "the firewall did not answer"
+        self._dismiss(outcome.append)
+        if not self._loop.run(lambda: outcome, timeout):
+            self._left("the firewall did not answer")
+        fault = outcome[0]
         self.store.set_meta("enforced", fault is not None)
         return fault
 
@@ -265,6 +280,9 @@ class Keeper:
             self._loop.soon(self._lift_some)
         else:
             self._unchecked = None
+        self.lift_if_exempt(targets)
+
+    def lift_if_exempt(self, targets: Iterable[str]) -> None:
         now = self.clock.now()
         for target in targets:
             if line := self.ledger.lift_if_exempt(target, now):

@@ -163,7 +163,7 @@ class Protection:
         self._own.close()
         if self.fleet:
             self.fleet.close()
-        if self.keeper.ports and self.keeper.enforcer:
+        if self.keeper.ports and self.keeper.has_firewall:
             patience = self.keeper.config.options["command_timeout"] + 30
             if fault := self.keeper.withdraw(patience):
                 self._log.error(f"could not take the rules out of the firewall: {fault}")

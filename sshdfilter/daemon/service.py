@@ -60,10 +60,10 @@ class Daemon:
         if sshd_path:
             argv = [sshd_path, *invocation.passed]
             self._sshd = Sshd(self._loop, self._log, config.options, argv, sockets)
-            self._sshd.on_ports = self._listening
         self._health = Health(self._loop, self._log, self._sshd)
         self._protection: Protection | None = None
         self._server: Server | None = None
+        self._starting = True  # the loop may turn already, while a command runs
         self._ready = False
         self._stopping = False
 
@@ -83,8 +83,13 @@ class Daemon:
             gc.freeze()
             gc.enable()
             gc.set_threshold(_COLLECT_EVERY)
+            self._starting = False
             if self._sshd is None:
                 self._follow_alone()
+            else:
+                self._sshd.on_ports = self._listening
+                if self._sshd.ports:
+                    self._loop.call(self._listening, self._sshd.ports)
             self._loop.run(lambda: self._stopping or (self._sshd and self._sshd.state == STOPPED))
         finally:
             self._shut_down()
@@ -174,6 +179,9 @@ class Daemon:
 
     def _reload(self) -> None:
         if self._stopping:
+            return
+        if self._starting:
+            self._loop.later(0.1, self._reload)
             return
         if self._logfile:  # it may have been rotated
             with suppress(Fault):

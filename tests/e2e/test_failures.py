@@ -77,6 +77,43 @@ def test_reload_moves_the_blocks_to_another_firewall(server, guarded):
     assert "inet sshdfilter" not in server.run("nft", "list", "tables").stdout
 
 
+SLOW_TO_LIFT = rulebook(
+    firewalladd="echo add $ip >>/run/fw",
+    firewalldel="touch /run/lifting; until sleep .2; [ -e /run/go ]; do :; done; "
+    "echo del $ip >>/run/fw",
+)
+
+
+@pytest.fixture
+def changing(server):
+    """A daemon in the midst of changing its firewall, with more to lift than it does at once."""
+    daemon = server.start_filter(SLOW_TO_LIFT)
+    server.write("/run/list", "".join(f"203.0.113.{number}\n" for number in range(10)))
+    server.sshdfilter("import", "/run/list")
+    reload(server, daemon, SLOW_TO_LIFT + rulebook(command_timeout="1m"))
+    wait_for(server.path("/run/lifting").exists, "the old firewall's end")
+    return daemon
+
+
+def changes(server):
+    return server.read("/run/fw").split()[::2]
+
+
+def test_stop_during_a_change_of_firewall_leaves_no_rule(server, changing):
+    changing.signal(signal.SIGTERM)
+    wait_for(lambda: not server.path("/run/sshdfilter.sock.SSHD").exists(), "the stop")
+    server.write("/run/go", "")
+    assert changing.wait() == 0
+    assert changes(server) == ["add"] * 10 + ["del"] * 10
+
+
+def test_reload_during_a_change_of_firewall_loses_no_block(server, changing):
+    reload(server, changing, server.read("/etc/sshdfilterrc"))
+    server.write("/run/go", "")
+    wait_for(lambda: len(changes(server)) >= 30, "the change")
+    assert changes(server) == ["add"] * 10 + ["del"] * 10 + ["add"] * 10
+
+
 def test_bad_sshd_config_at_reload_leaves_sshd_listening(server, guarded):
     daemon = guarded()
     server.write("/etc/ssh/sshd_config", "Nonsense yes\n")
@@ -170,6 +207,25 @@ def test_bug_at_start_leaves_sshd_running(server):
     assert server.login(FRIEND)
     assert "could not start" in server.sshdfilter("status", check=False).stdout
     assert daemon.stop() == 0
+
+
+def test_start_misses_neither_sshds_ports_nor_a_reload(server):
+    # Without netlink, the loop turns while ifconfig runs and the filter is only half made.
+    program = """
+import sys, sshdfilter.cli, sshdfilter.system.interfaces as interfaces
+interfaces.watch_addresses = lambda *_: open("/no/netlink")
+interfaces._IFCONFIG = interfaces.jobs.Command(["cat", "/run/ifconfig"])
+sshdfilter.cli.main()
+"""
+    server.run("mkfifo", "/run/ifconfig")
+    daemon = server.start(sys.executable, "-c", program, "-D", "-e")
+    daemon.expect("Server listening", 2)
+    assert server.login(FRIEND)
+    server.write("/etc/sshdfilterrc", STRICT)
+    daemon.signal(signal.SIGHUP)
+    server.path("/run/ifconfig").write_text("")
+    assert "guards port 22 " in daemon.expect("ready: .*")[0]
+    daemon.expect("reloaded /etc/sshdfilterrc")
 
 
 def test_crashed_sshd_is_restarted_with_back_off(server, guarded):
