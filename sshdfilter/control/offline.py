@@ -70,6 +70,9 @@ class Offline:
             keeper.make_enforcer()
             keeper.restore(ports, lambda fault: outcome.append(fault), keep=True)
             self._loop.run(lambda: outcome, patience)
+            # That may have put the stored blocks back, and the exemptions may be newer.
+            if not keeper.config.broken:
+                keeper.lift_if_exempt(list(keeper.ledger.blocks.rows))
 
     def close(self) -> None:
         if self._keeper:

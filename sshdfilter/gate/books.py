@@ -67,6 +67,19 @@ class Books:
         with database.faults(self.path):
             return self._db.execute(query, [self.clock.now()]).fetchall()
 
+    def lift_exempt(self) -> list[str]:
+        """Lifts the blocks that IPPOLICY has come to exempt, and names them."""
+        now, ledger, lifted = self.clock.now(), self.ledger, []
+        suspects = [target for target, _ in self.blocks() if ledger.exemption(target, now)]
+        self.load(suspects)
+        for target in suspects:
+            if line := ledger.lift_if_exempt(target, now):
+                self.note_unblock(target, f"exempt by {line.text}")
+                lifted.append(target)
+        if lifted:
+            self.save()
+        return lifted
+
     def sweep(self) -> list[str]:
         """Expires and caps the tables, as the daemon does in memory. Names the blocks dropped."""
         now, db, tables = self.clock.now(), self._db, self.ledger.tables

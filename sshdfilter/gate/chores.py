@@ -83,12 +83,15 @@ class _Chores:
     def _under_lock(self) -> None:
         with closing(Books(self._config, self._log)) as books:
             now = books.clock.now()
-            ended = books.sweep() if books.meta.get("chores", 0) <= now else []
+            tidying = books.meta.get("chores", 0) <= now
+            ended = books.sweep() if tidying else []
             for target in ended:
                 books.note_unblock(target, "its time is up")
             moments = [now + _TIDY_EVERY]
             meta: dict[str, object] = {}
             if _enforcing(self._options):
+                # The firewall keeps such a client from making the call that would lift its block.
+                ended += books.lift_exempt() if tidying else []
                 moments.append(now + self._enforce(books, ended, meta))
             self._announce()
             if self._options["mail"] or self._options["mailto"]:

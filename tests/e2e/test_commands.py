@@ -96,6 +96,16 @@ def test_unblock_after_a_clean_stop_puts_no_rule_back(server):
     assert [row["address"] for row in server.json("list")] == [GUESSER6]
 
 
+def test_block_after_a_clean_stop_puts_back_no_block_that_is_now_exempt(server):
+    daemon = server.start_filter(RULES)
+    server.sshdfilter("block", GUESSER)
+    daemon.stop()
+    server.write("/etc/sshdfilterrc", rulebook(ip=[f"+{GUESSER}"]))
+    server.sshdfilter("block", "203.0.113.5")
+    ruleset = server.run("nft", "list", "ruleset").stdout
+    assert "203.0.113.5" in ruleset and GUESSER not in ruleset
+
+
 def test_explain_unblock_and_delist_follow_the_count(server):
     daemon = server.start_filter(RULES + rulebook(escalate=2))
     server.guess(GUESSER, times=3)

@@ -193,6 +193,15 @@ def test_nftables_holds_a_block_until_it_is_lifted_by_hand(server):
     assert server.reachable(GUESSER) and connect(server, GUESSER) == ADMIT
 
 
+def test_a_new_exemption_reaches_the_firewall_that_keeps_its_client_from_calling(server):
+    prepare(server, rulebook("0,1d = DEFAULT", firewall="nftables"))
+    server.sshdfilter("block", GUESSER)
+    server.write("/etc/sshdfilterrc", rulebook(ip=[f"+{GUESSER}"], firewall="nftables"))
+    assert connect(server, FRIEND, later=601) == ADMIT
+    settle(server)
+    assert GUESSER not in server.run("nft", "list ruleset").stdout
+
+
 def test_an_exempt_name_is_looked_up_and_refreshed(server):
     server.write("/etc/hosts", f"{FRIEND} home.example\n")
     prepare(server, rulebook("0,1d = DEFAULT", ip=["+home.example"]))
