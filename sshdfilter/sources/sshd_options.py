@@ -71,7 +71,7 @@ def parse(arguments: Sequence[str], dropbear: bool) -> Invocation:
                 continue
             value = word[index:] or next(words, None)
             if value is None:
-                raise UsageFault(f"-{letter} needs a value")
+                raise UsageFault(f"sshd's option -{letter} needs a value; see --help")
             flags.append((letter, value))
             break
     letters = {flag[0] for flag in flags}

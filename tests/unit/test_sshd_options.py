@@ -24,7 +24,7 @@ def test_our_words_stand_anywhere():
     assert take_words(words) == ({"logpid": ["7"], "config": ["a", "b"]}, ["-D", "-oX=1"])
 
 
-@pytest.mark.parametrize("words", [["-D", "status"], ["--verbose"], ["-f"]])
-def test_wrong_usage(words):
-    with pytest.raises(UsageFault):
+@pytest.mark.parametrize("words", [["-D", "status"], ["--verbose"], ["-f"], ["-h"]])
+def test_wrong_usage_points_to_the_help(words):
+    with pytest.raises(UsageFault, match="--help"):
         parse(words, dropbear=False)
