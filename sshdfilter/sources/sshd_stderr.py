@@ -27,7 +27,8 @@ _ASKED_FOR = ("Connection closed by remote host", "banner line ", "client sent i
 _UNNAMED = ("Bad remote ", "Protocol major ", "Connection timed ", "probed from ", "scanned from ")
 _CREDENTIALS = struct.Struct("iII")
 _SO_SNDBUFFORCE = 32
-_PER_TURN = 500
+# Some 50 ms of work. Each turn ends with a look at the kernel's sockets, which a burst can share.
+_PER_TURN = 2000
 
 
 class Stderr:
