@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from sshdfilter.sources.forks import Forks
 from sshdfilter.sources.watcher import OPENED, Watcher
+from sshdfilter.system import processes
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop
 
@@ -31,14 +32,8 @@ def _read(path: str) -> bytes:
         os.close(fd)
 
 
-def _parent(pid: int) -> int | None:
-    """None for a process that has gone."""
-    fields = _read(f"/proc/{pid}/stat").rpartition(b")")[2].split()
-    return int(fields[1]) if fields else None
-
-
 def _children(pid: int) -> list[int]:
-    return [int(word) for word in _read(f"/proc/{pid}/task/{pid}/children").split()]
+    return [int(word) for word in processes.read(pid, f"task/{pid}/children").split()]
 
 
 def descends(pid: int, root: int) -> bool:
@@ -46,7 +41,7 @@ def descends(pid: int, root: int) -> bool:
     for _ in range(_DEEPEST):
         if pid == root or not pid:
             break
-        pid = _parent(pid) or 0
+        pid = processes.parent(pid)
     return pid == root != 0
 
 
@@ -80,7 +75,7 @@ class Lineage:
         if pid is None:
             return False
         # Without the forks, a living process may be a stranger that has been given an old pid.
-        if pid in self._family and (self._forks.available or _parent(pid) is None):
+        if pid in self._family and (self._forks.available or not processes.exists(pid)):
             return True
         if descends(pid, self._root):
             self._remember(pid)
@@ -91,11 +86,11 @@ class Lineage:
     @property
     def fault(self) -> str | None:
         self._catch_up()
-        if _parent(os.getpid()) is None:
+        if not processes.exists(os.getpid()):
             return "logpid needs Linux's /proc; set logpid=0"
         if not root_of(self._logpid):
             return f"logpid: {self._logpid} holds no pid; start that sshd, or correct the path"
-        if _parent(self._root) is None:
+        if not processes.exists(self._root):
             return f"logpid: process {self._root} is not running; start that sshd, or name another"
         return None
 
@@ -103,7 +98,7 @@ class Lineage:
         root = root_of(self._logpid) or self._root
         if root != self._root:
             # The connections of an sshd that was restarted go on, and are still its own.
-            if _parent(self._root) is not None:
+            if processes.exists(self._root):
                 self._family.clear()
             self._root = root
             self._survey()

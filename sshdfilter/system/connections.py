@@ -14,6 +14,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from sshdfilter.core.addresses import unpack
+from sshdfilter.system import processes
 from sshdfilter.system.netlink.sockets import OPEN_STATES, TcpSocket
 
 _SERVER = re.compile(r"ssh|dropbear")
@@ -23,18 +24,11 @@ _BEFORE_LOGIN = re.compile(r"sshd-auth: |[^ :]+: (?:\S+ )?\[(?:accepted|net|prea
 _FIRST_DESCRIPTORS = 24
 
 
-def _read(path: str) -> str:
-    try:
-        with open(f"/proc/{path}", "rb", buffering=0) as file:
-            return file.read().decode("latin-1")
-    except OSError:
-        return ""
-
-
 def sockets_on(ports: Sequence[int]) -> list[TcpSocket]:
     """The open TCP sockets with one of these local ports, for where netlink does not tell."""
     found = []
-    for line in _read("net/tcp").splitlines()[1:] + _read("net/tcp6").splitlines()[1:]:
+    tables = (processes.read("self", name) for name in ("net/tcp", "net/tcp6"))
+    for line in (line for table in tables for line in table.splitlines()[1:]):
         _, local, remote, state, *rest = line.split()
         if int(local[-4:], 16) in ports and int(state, 16) in OPEN_STATES:
             words = struct.iter_unpack(">I", bytes.fromhex(remote[:-5]))
@@ -43,28 +37,16 @@ def sockets_on(ports: Sequence[int]) -> list[TcpSocket]:
     return found
 
 
-def _all_pids() -> list[int]:
-    try:
-        return [int(name) for name in os.listdir("/proc") if name.isdigit()]
-    except OSError:
-        return []
-
-
-def _parent(pid: int) -> int:
-    fields = _read(f"{pid}/stat").rpartition(")")[2].split()
-    return int(fields[1]) if fields else 0
-
-
 def children(pid: int) -> list[int]:
     """Oldest first."""
-    listed = _read(f"{pid}/task/{pid}/children")
+    listed = processes.read(pid, f"task/{pid}/children")
     if listed or os.path.exists("/proc/thread-self/children"):
         return [int(child) for child in listed.split()]
-    return [other for other in _all_pids() if _parent(other) == pid]
+    return [other for other in processes.all_pids() if processes.parent(other) == pid]
 
 
 def _title(pid: int) -> str:
-    return _read(f"{pid}/cmdline").partition("\0")[0].rstrip()
+    return processes.read(pid, "cmdline").partition("\0")[0].rstrip()
 
 
 def stage_of(pid: int) -> str | None:
@@ -86,7 +68,7 @@ def stage_of(pid: int) -> str | None:
 def sockets_of(pid: int) -> set[int]:
     """The inodes of the sockets that a server process holds. None for any other program."""
     found = set()
-    if _SERVER.search(_read(f"{pid}/comm")):
+    if _SERVER.search(processes.read(pid, "comm")):
         with suppress(OSError):
             for fd in os.listdir(f"/proc/{pid}/fd")[:_FIRST_DESCRIPTORS]:
                 with suppress(OSError):
@@ -132,11 +114,11 @@ class Holders:
             yield from reversed(children(listener))
 
     def _search(self, wanted: set[int], listening: Collection[int], alive: Collection[int]) -> None:
-        held = {pid: inodes for pid in _all_pids() if (inodes := sockets_of(pid))}
+        held = {pid: inodes for pid in processes.all_pids() if (inodes := sockets_of(pid))}
         self._listeners = {pid for pid, inodes in held.items() if not inodes.isdisjoint(listening)}
         self._known.update(dict.fromkeys(wanted, 0))
         for pid in held.keys() - self._listeners:
-            parent = _parent(pid)
+            parent = processes.parent(pid)
             inherited = set() if parent in self._listeners else held.get(parent, set())
             for inode in held[pid].intersection(alive) - inherited:
                 self._known[inode] = pid

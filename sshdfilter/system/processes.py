@@ -13,9 +13,9 @@ from sshdfilter.system.loop import Loop
 HAS_PROC = os.path.exists("/proc/self/stat")
 
 
-def read(pid: int, name: str) -> str:
+def read(pid: int | str, name: str) -> str:
     try:
-        with open(f"/proc/{pid}/{name}", "rb") as file:
+        with open(f"/proc/{pid}/{name}", "rb", buffering=0) as file:
             return file.read().decode("latin-1")
     except OSError:
         return ""
@@ -24,6 +24,10 @@ def read(pid: int, name: str) -> str:
 def _stat(pid: int) -> list[str]:
     """The fields after the name, which may itself hold spaces and brackets."""
     return read(pid, "stat").rpartition(")")[2].split()
+
+
+def exists(pid: int) -> bool:
+    return bool(_stat(pid))
 
 
 def parent(pid: int) -> int:
@@ -39,8 +43,15 @@ def birth(pid: int, loop: Loop | None = None) -> str | None:
     return fields[19] if fields and fields[0] != "Z" else None
 
 
+def all_pids() -> list[int]:
+    try:
+        return [int(entry) for entry in os.listdir("/proc") if entry.isdigit()]
+    except OSError:
+        return []
+
+
 def named(name: str) -> list[int]:
-    pids = [int(entry) for entry in os.listdir("/proc") if entry.isdigit()] if HAS_PROC else []
+    pids = all_pids() if HAS_PROC else []
     return [pid for pid in pids if read(pid, "comm").strip() == name[:15]]
 
 
