@@ -127,24 +127,27 @@ def read_meta(db: sqlite3.Connection) -> dict[str, Any]:
     return {key: json.loads(value) for key, value in db.execute("SELECT key, value FROM meta")}
 
 
-def _related(db: sqlite3.Connection, table: str, address: str) -> Iterable[Sequence[Any]]:
-    """The rows of an address and of every network that holds it."""
+def _holding(address: str) -> list[str]:
+    """An address and every network that holds it."""
     whole = Network.of(address)
-    targets = [str(whole.widened(prefix)) for prefix in range(whole.bits + 1)]
+    return [str(whole.widened(prefix)) for prefix in range(whole.bits + 1)]
+
+
+def _rows_of(db: sqlite3.Connection, table: str, targets: list[str]) -> Iterable[Sequence[Any]]:
     marks = ",".join("?" * len(targets))
     return db.execute(f"SELECT * FROM {table} WHERE target IN ({marks})", targets)
 
 
 def load(db: sqlite3.Connection, ledger: Ledger, only: Iterable[str] | None = None) -> None:
     """Fills the ledger, or adds `only` what bears on some addresses, and tracks its changes."""
-    addresses = None if only is None else list(only)
+    related = None if only is None else list(map(_holding, only))
     for name, table in ledger.tables.items():
         rows: Iterable[Sequence[Any]]
         # An allowance may lie inside an address's network, so all of them bear on it.
-        if addresses is None or name == "allowed":
+        if related is None or name == "allowed":
             rows = db.execute(f"SELECT * FROM {name} ORDER BY rowid")
         else:
-            rows = [row for address in addresses for row in _related(db, name, address)]
+            rows = [row for targets in related for row in _rows_of(db, name, targets)]
         if name == "counts":
             rows = ((t, until, _failures(text)) for t, until, text in rows)
         # Not `_make`, which at a Python call for each row is a third of the time to load.
