@@ -12,7 +12,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from sshdfilter.blocklists.model import Item, Listing, network_of, shown
-from sshdfilter.core.addresses import Network, NetworkMap
+from sshdfilter.core.addresses import Network, NetworkMap, netmask
 
 _DAEMONS = ("all", "sshd", "sshd-session", "dropbear")
 _START = re.compile(r"[A-Za-z][\w\s,.@*?-]*:\s*(\d+\.|[\[./@]|[A-Za-z][\w-]*(\.|[\s,:]|$))")
@@ -142,12 +142,13 @@ def read(
             _deny(number, rule, admitted, listing)
 
 
+def as_client(target: str) -> str:
+    address, slash, prefix = target.partition("/")
+    if ":" in address:
+        return f"[{address}]{slash}{prefix}"
+    # Not every libwrap reads a prefix length for IPv4.
+    return f"{address}/{netmask(target)}" if prefix else address
+
+
 def write(blocks: Sequence[Item]) -> Iterator[str]:
-    for item in blocks:
-        address, slash, prefix = item.address.partition("/")
-        if ":" in address:
-            address = f"[{address}]"
-        elif prefix:
-            # Not every libwrap knows prefix lengths for IPv4.
-            prefix = str(Network(32, -1 << 32 - int(prefix) & 0xFFFFFFFF, 32))
-        yield f"sshd: {address}{slash}{prefix}"
+    return (f"sshd: {as_client(item.address)}" for item in blocks)

@@ -73,6 +73,11 @@ class Network(NamedTuple):
         return address if self.prefix == self.bits else f"{address}/{self.prefix}"
 
 
+def netmask(target: str) -> str:
+    bits, _, prefix = Network.of(target)
+    return str(Network(bits, (1 << bits) - (1 << bits - prefix), bits))
+
+
 def parse_network(text: str) -> Network | None:
     """An address or `address/prefix` as typed by a person, or None. Host bits are dropped."""
     head, slash, length = text.partition("/")

@@ -57,6 +57,11 @@ def lasting(seconds: float | None) -> str:
     return "for good" if seconds in (None, FOREVER) else f"for {show_duration(seconds)}"
 
 
+def announcement(target: str, block: Block) -> str:
+    """A new block, as the log tells of it."""
+    return f"blocked {target} {lasting(block.seconds)}: {block.reason} (rule: {block.rule})"
+
+
 def describe(event: Event, decision: Decision) -> str:
     """The event, the rule and the count, as `debug` shows them."""
     outcome, rule, block = decision.outcome, decision.rule, decision.block

@@ -11,7 +11,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from sshdfilter.config.model import Config
-from sshdfilter.core.decisions import lasting
+from sshdfilter.core.decisions import announcement
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.core.tables import Block
 from sshdfilter.errors import Fault
@@ -176,8 +176,7 @@ class Keeper:
             if fault:
                 self._log.error(f"could not block {target}: {fault}")
             elif not quiet:
-                how_long = lasting(block.seconds)
-                self._log.info(f"blocked {target} {how_long}: {block.reason} (rule: {block.rule})")
+                self._log.info(announcement(target, block))
             if first:
                 first.pop()(fault)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +12,7 @@ from sshdfilter.daemon.names import PolicyNames
 from sshdfilter.daemon.watch import Watch
 from sshdfilter.sources.group import Sources
 from sshdfilter.system.interfaces import OwnAddresses
-from sshdfilter.system.locks import run_path, try_lock
+from sshdfilter.system.locks import lock_state, run_path
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop
 
@@ -84,16 +83,14 @@ class Protection:
 
     def _take_lock(self) -> None:
         """The last run's writer, or a command, may not have finished with the state."""
-        path = run_path("lock", self.keeper.config.options["chain"])
-        for _ in range(_LOCK_PATIENCE * 100):
-            try:
-                self._lock = try_lock(path)
-            except OSError:
-                return
-            if self._lock is not None:
-                return
-            time.sleep(0.01)
-        self._log.warning(f"another process holds {path}; going on without it")
+        chain = self.keeper.config.options["chain"]
+        try:
+            self._lock = lock_state(chain, _LOCK_PATIENCE)
+        except OSError:
+            return
+        if self._lock is None:
+            path = run_path("lock", chain)
+            self._log.warning(f"another process holds {path}; going on without it")
 
     def _own_changed(self, addresses: list[str]) -> None:
         self.keeper.set_own(addresses)

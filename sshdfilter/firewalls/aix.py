@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import re
 
-from sshdfilter.core.addresses import Network, parse_network
+from sshdfilter.core.addresses import Network, netmask, parse_network
 from sshdfilter.firewalls.listed import Door, Listed, RuleList
-from sshdfilter.firewalls.protocol import Steps, netmask
+from sshdfilter.firewalls.protocol import Steps
 
 # IPv4's rule 1 is the system's, and cannot be moved.
 _TOP = {4: 2, 6: 1}

@@ -13,16 +13,12 @@ from typing import Optional
 from sshdfilter.firewalls.protocol import Blocks, Firewall, Refused
 from sshdfilter.firewalls.task import Task
 from sshdfilter.system.log import Logger
-from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.system.loop import Loop, Timer, back_off
 from sshdfilter.text import FOREVER
 
 Done = Callable[[Optional[str]], object]
 
 _MOST_FAILED = 10_000
-
-
-def back_off(failures: int) -> float:
-    return min(0.25 * 2.0 ** min(failures, 8), 30)
 
 
 class Waiters:

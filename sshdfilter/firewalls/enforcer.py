@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
 
 from sshdfilter.config.model import Options
-from sshdfilter.firewalls.changes import Changes, Done, Waiters, back_off, cap
+from sshdfilter.firewalls.changes import Changes, Done, Waiters, cap
 from sshdfilter.firewalls.choice import candidates
 from sshdfilter.firewalls.protocol import Blocks, Refused, Steps
 from sshdfilter.firewalls.task import Task
 from sshdfilter.firewalls.watchdog import Watchdog
 from sshdfilter.system.log import Logger
-from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.system.loop import Loop, Timer, back_off
 from sshdfilter.text import FOREVER
 
 # How long `restore` waits for blocks that take a command each, before it reports and goes on.

@@ -9,17 +9,9 @@ import os
 import re
 from collections.abc import Iterable
 
+from sshdfilter.blocklists.hosts import as_client
 from sshdfilter.config.model import Options
-from sshdfilter.firewalls.protocol import (
-    Blocks,
-    Firewall,
-    Owner,
-    Steps,
-    netmask,
-    refusal,
-    split,
-    version,
-)
+from sshdfilter.firewalls.protocol import Blocks, Firewall, Owner, Steps, refusal, split
 from sshdfilter.system.jobs import python
 
 _ADMITS_ALL = re.compile(
@@ -27,14 +19,6 @@ _ADMITS_ALL = re.compile(
 )
 # From OpenSSH 9.8 the check is made by sshd-session.
 _SESSION_FOLDERS = ("/usr/lib/openssh", "/usr/libexec/openssh", "/usr/libexec")
-
-
-def _client(target: str) -> str:
-    address, slash, prefix = target.partition("/")
-    if version(target) == 6:
-        return f"[{address}]{slash}{prefix}"
-    # Not every libwrap reads a prefix length for IPv4.
-    return f"{address}/{netmask(target)}" if prefix else address
 
 
 class Hosts(Firewall):
@@ -58,7 +42,7 @@ class Hosts(Firewall):
         self._denies = os.path.basename(self._file) == "hosts.deny"
 
     def _line(self, target: str) -> str:
-        return f"{self._head}: {_client(target)}{'' if self._denies else ' : deny'}"
+        return f"{self._head}: {as_client(target)}{'' if self._denies else ' : deny'}"
 
     def _edit(self, add: Iterable[str], drop: Iterable[str] = (), tag: str = "") -> Steps[None]:
         lines = [f"+{self._line(each)}" for each in add] + [f"-{self._line(each)}" for each in drop]

@@ -12,6 +12,7 @@ from contextlib import suppress
 from itertools import islice
 
 from sshdfilter.config.model import Options
+from sshdfilter.core.addresses import netmask
 from sshdfilter.firewalls.protocol import (
     Blocks,
     Closable,
@@ -19,7 +20,6 @@ from sshdfilter.firewalls.protocol import (
     Owner,
     Refused,
     Steps,
-    netmask,
     timeout,
 )
 from sshdfilter.system.loop import Loop

@@ -12,7 +12,6 @@ from collections.abc import Callable, Collection, Generator, Iterable, Mapping, 
 from typing import Optional, Protocol, TypeVar
 
 from sshdfilter.config.model import Options
-from sshdfilter.core.addresses import Network
 from sshdfilter.system.jobs import Command, Result, search_path, which
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import FOREVER
@@ -155,11 +154,6 @@ def each_version(changes: Blocks, change: Callable[[int, Blocks], Steps[None]]) 
 def version(target: str) -> int:
     """4 or 6."""
     return 6 if ":" in target else 4
-
-
-def netmask(target: str) -> str:
-    bits, _, prefix = Network.of(target)
-    return str(Network(bits, (1 << bits) - (1 << bits - prefix), bits))
 
 
 def timeout(seconds: float) -> int:

@@ -11,16 +11,11 @@ from typing import Any
 
 from sshdfilter.system import jobs
 from sshdfilter.system.channel import Channel
-from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.system.loop import Loop, Timer, back_off
 
 BEAT = 5  # seconds between two checks of the server, and so between two words from the child
 
-_LONGEST_PAUSE = 30
 _LONGEST_SILENCE = 120
-
-
-def back_off(failures: int) -> float:
-    return min(0.25 * (1 << min(failures, 10)), _LONGEST_PAUSE)
 
 
 class Child:

@@ -12,7 +12,7 @@ from typing import Any
 
 from sshdfilter.errors import Fault
 from sshdfilter.fleet.bookmark import Bookmark
-from sshdfilter.fleet.child import BEAT, back_off
+from sshdfilter.fleet.child import BEAT
 from sshdfilter.fleet.hub import PAGE, PATIENCE, Entry, Hub, Refused, order
 from sshdfilter.fleet.messages import UNBLOCK, Malformed, fields_of, parse
 from sshdfilter.fleet.outbox import Outbox
@@ -20,6 +20,7 @@ from sshdfilter.fleet.reports import Reports
 from sshdfilter.fleet.trim import trim
 from sshdfilter.system.channel import encode
 from sshdfilter.system.clock import Clock
+from sshdfilter.system.loop import back_off
 from sshdfilter.text import FOREVER
 
 _TRIM_EVERY = 3600

@@ -6,28 +6,18 @@ import time
 from collections.abc import Collection
 from typing import Any
 
-from sshdfilter.config.model import Config, Options
+from sshdfilter.config.model import Config
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.core.tables import BY_HAND
 from sshdfilter.state import database
 from sshdfilter.state.history import UNBLOCK, Entry
 from sshdfilter.system.clock import Clock
-from sshdfilter.system.locks import run_path, try_lock
 from sshdfilter.system.log import Logger
 
 # Seconds that a client may be kept waiting for the chain's lock, or for the database.
 PATIENCE = 2.0
 # Past this many addresses, reading every row is quicker than asking for theirs.
 _FEW = 500
-
-
-def take_lock(options: Options, patience: float) -> int | None:
-    deadline = time.monotonic() + patience
-    while (lock := try_lock(run_path("lock", options["chain"]))) is None:
-        if time.monotonic() > deadline:
-            break
-        time.sleep(0.002)
-    return lock
 
 
 class Books:

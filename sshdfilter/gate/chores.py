@@ -10,12 +10,13 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from sshdfilter.config.model import Config, Options
-from sshdfilter.core.decisions import lasting
+from sshdfilter.core.decisions import announcement
 from sshdfilter.core.rulebook import wants_mail
 from sshdfilter.errors import Fault
-from sshdfilter.gate.books import Books, take_lock
+from sshdfilter.gate.books import Books
 from sshdfilter.gate.review import Review
 from sshdfilter.system import jobs
+from sshdfilter.system.locks import lock_state
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import FOREVER
@@ -135,8 +136,7 @@ class _Chores:
             assert block is not None
             if why := self._refused.get(target):
                 self._log.error(f"could not block {target} in the firewall: {why}")
-            how_long = lasting(block.seconds)
-            self._log.info(f"blocked {target} {how_long}: {block.reason} (rule: {block.rule})")
+            self._log.info(announcement(target, block))
 
     def _post(self, books: Books, meta: dict[str, object]) -> float:
         """Hands the alerts to the mailer, and says when a digest is due."""
@@ -167,7 +167,7 @@ class _Chores:
         command = jobs.python("sshdfilter.system.lookup", str(_DNS_PATIENCE), stdin=asked)
         result = jobs.run(command, _DNS_PATIENCE + 10, self._loop)
         found = {} if result.status else json.loads(result.out)
-        lock = take_lock(self._options, _DNS_PATIENCE)
+        lock = lock_state(self._options["chain"], _DNS_PATIENCE)
         if lock is None:
             return
         try:

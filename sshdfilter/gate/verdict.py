@@ -12,10 +12,10 @@ from sshdfilter.core.addresses import parse_address
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.errors import Fault
 from sshdfilter.gate import chores
-from sshdfilter.gate.books import PATIENCE, Books, take_lock
+from sshdfilter.gate.books import PATIENCE, Books
 from sshdfilter.gate.review import Review
 from sshdfilter.system.interfaces import OwnAddresses
-from sshdfilter.system.locks import run_path
+from sshdfilter.system.locks import lock_state, run_path
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop
 
@@ -52,7 +52,7 @@ def _objection(client: str, config: Config, loop: Loop, log: Log) -> str | None:
         reasons = [block["reason"] for block in answer["blocks"]]
         return next(iter(reasons), line["rule"] if line and not line["exempt"] else None)
     with ExitStack() as held:
-        lock = take_lock(config.options, PATIENCE)
+        lock = lock_state(config.options["chain"], PATIENCE)
         if lock is not None:
             held.callback(os.close, lock)
         with (

@@ -67,6 +67,12 @@ _BUSYBOX_CUT = range(205, 233)
 _CONTINUATION = " " * 16
 
 
+def tags_of(sshdname: str) -> list[str]:
+    """The names under which the server logs."""
+    tags = [sshdname, f"{sshdname}-session", f"{sshdname}-auth"]
+    return [*tags, "dropbear"] if sshdname == "sshd" else tags
+
+
 class LineParser:
     """One for each stream, since `last message repeated` refers to the line before."""
 
@@ -74,9 +80,7 @@ class LineParser:
         """Messages that match one of `idle` may be passed over like another program's."""
         self.capped = 0  # repeat counts that were above MOST_REPEATS
         self.raw = 0  # lines without a tag, among which a client can write its own
-        self._tags = {sshdname, f"{sshdname}-session", f"{sshdname}-auth"}
-        if sshdname == "sshd":
-            self._tags.add("dropbear")
+        self._tags = tags_of(sshdname)
         self._last: Parts | None = None
         self._usual = _usual(self._tags, idle).findall
 

@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import Any
 
 from sshdfilter.core.events import Record
+from sshdfilter.sources.formats import tags_of
 from sshdfilter.sources.lines import LineSplitter
 from sshdfilter.sources.source import CHUNK, Channel
 from sshdfilter.system import jobs
@@ -32,8 +33,7 @@ Entry = dict[str, Any]
 
 
 def journalctl(sshdname: str, *options: str) -> jobs.Command:
-    names = [sshdname, f"{sshdname}-session", f"{sshdname}-auth"]
-    tags = [f"SYSLOG_IDENTIFIER={name}" for name in names + [_DROPBEAR] * (sshdname == "sshd")]
+    tags = [f"SYSLOG_IDENTIFIER={name}" for name in tags_of(sshdname)]
     form = ["--quiet", "--all", "--output=json", f"--output-fields={_FIELDS}"]
     return jobs.Command(["journalctl", *form, *options, "_UID=0", *tags])
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+import time
 
 
 def run_path(kind: str, chain: str) -> str:
@@ -22,3 +23,11 @@ def try_lock(path: str) -> int | None:
         os.close(fd)
         return None
     return fd
+
+
+def lock_state(chain: str, patience: float) -> int | None:
+    """As `try_lock` on the chain's `lock`, but waits this many seconds for its holder."""
+    deadline = time.monotonic() + patience
+    while (lock := try_lock(run_path("lock", chain))) is None and time.monotonic() <= deadline:
+        time.sleep(0.002)
+    return lock

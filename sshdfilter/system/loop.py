@@ -17,6 +17,11 @@ _LONGEST_SLEEP = 86400.0
 _LONGEST_PUT_OFF = 0.5
 
 
+def back_off(failures: int) -> float:
+    """Seconds to wait before the next try."""
+    return min(0.25 * 2.0 ** min(failures, 8), 30)
+
+
 class Timer:
     __slots__ = ("callback", "when")
 

@@ -1,9 +1,9 @@
 """What a host sends, given its blocks and what the stream holds."""
 
 from sshdfilter.fleet.bucket import Bucket
-from sshdfilter.fleet.child import back_off
 from sshdfilter.fleet.messages import BLOCK, UNBLOCK, WITHDRAW, Message
 from sshdfilter.fleet.outbox import Outbox
+from sshdfilter.system.loop import back_off
 from sshdfilter.text import FOREVER
 
 X, Y, Z = "192.0.2.9", "192.0.2.10", "192.0.2.11"
