@@ -1,9 +1,16 @@
-import subprocess
-import sys
-
 import pytest
 
-from tests.e2e.install.guest import CHECKOUT, ROOT, TRIXIE, WHEELS, Guest, in_root, mount_root
+from tests.e2e.install.guest import (
+    CHECKOUT,
+    DEBIAN,
+    ROOT,
+    TRIXIE,
+    WHEELS,
+    Guest,
+    build_wheel,
+    in_root,
+    mount_root,
+)
 from tests.lab import Lab
 
 _INSTALL = """python3 -m venv --without-pip /opt/sshdfilter
@@ -16,16 +23,13 @@ rm -r /wheels"""
 
 @pytest.fixture(scope="session")
 def fetched(root):
-    assert (TRIXIE.parent / "recipe").exists() and (WHEELS / "recipe").exists(), "run tests/fetch"
+    for folder in (TRIXIE.parent, DEBIAN, WHEELS):
+        assert (folder / "recipe").exists(), "run tests/fetch"
 
 
 @pytest.fixture(scope="session")
 def wheel(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
-    subprocess.run(build, cwd=CHECKOUT, check=True, capture_output=True)
-    [built] = folder.glob("*.whl")
-    return built
+    return build_wheel(CHECKOUT, tmp_path_factory.mktemp("wheel"))
 
 
 @pytest.fixture(scope="session")
@@ -44,5 +48,5 @@ def layer(fetched, wheel, tmp_path_factory):
 
 @pytest.fixture
 def boot(lab, layer):
-    """`boot(script)` runs the script in a fresh root, and then boots that."""
-    return lambda prepare="": Guest(lab, layer, prepare)
+    """`boot(script)` runs the script in a fresh root, with any further layers, and boots that."""
+    return lambda prepare="", *more: Guest(lab, [*more, layer], prepare)

@@ -3,6 +3,8 @@
 import os
 import shlex
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 from tests.lab import CHEAP_HASH, FRIEND, wait_for
@@ -11,6 +13,7 @@ from tests.lab.servers import Server
 CHECKOUT = Path(__file__).parents[3]
 TRIXIE = CHECKOUT / ".cache/trixie/root"
 WHEELS = CHECKOUT / ".cache/wheels"
+DEBIAN = CHECKOUT / ".cache/debian"
 ROOT = "/run/root"
 PROGRAM = "/opt/sshdfilter/bin/sshdfilter"
 
@@ -34,26 +37,34 @@ exec systemd-nspawn -q -D {ROOT} -M guest --register=no --keep-unit --console=re
     --capability=CAP_NET_ADMIN --resolv-conf=off --timezone=off --link-journal=no -b"""
 
 
+def build_wheel(source, folder):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder]
+    subprocess.run(build, cwd=source, check=True, capture_output=True)
+    [built] = folder.glob("*.whl")
+    return built
+
+
 def mount_root(host, *layers):
     """Changes stay in the host's /run/upper."""
     host.run("sh", "-c", _MOUNT, ":".join(map(str, [*layers, TRIXIE])))
 
 
 def in_root(host, script):
-    host.run("chroot", ROOT, "sh", "-ec", script, timeout=240)
+    return host.run("chroot", ROOT, "sh", "-ec", script, timeout=240).stdout
 
 
 class Guest(Server):
     """`lab.server()` with a real init. The administrator is alice, who comes from FRIEND."""
 
-    def __init__(self, lab, layer, prepare=""):
+    def __init__(self, lab, layers, prepare="", program=PROGRAM):
+        self._program = program
         self.host = lab.host("guest")
         self.name, self.client, self.port = "guest", lab.client, 22
         self.ip4, self.ip6 = self.host.ip4, self.host.ip6
         self.processes, self.cleanup = self.host.processes, self.host.cleanup
         self._group = f"sshdfilter-test-{os.urandom(6).hex()}"
         self._nspawn = None
-        mount_root(self.host, layer)
+        mount_root(self.host, *layers)
         in_root(self.host, _FURNISH + prepare)
         self.host.run("sh", "-ec", f"umount -nR {_CGROUP} || :; mount -n -t cgroup2 no {_CGROUP}")
         lab.callback(self._pull_the_plug)
@@ -102,7 +113,7 @@ class Guest(Server):
         return self.run("sh", "-ec", script, **options).stdout.strip()
 
     def sshdfilter(self, *words, **options):
-        return self.run(PROGRAM, *words, **options)
+        return self.run(self._program, *words, **options)
 
     def remotely(self, *words, **options):
         """As an administrator would: over SSH, and through sudo, which clears the environment."""
@@ -123,8 +134,8 @@ class Guest(Server):
         """The status, once it is good."""
         return wait_for(lambda: (status := self.json("status"))["ok"] and status, "protection")
 
-    def journal(self):
-        return self.sh("journalctl --sync; journalctl -b -q --no-pager")
+    def journal(self, options=""):
+        return self.sh(f"journalctl --sync; journalctl -b -q --no-pager {options}")
 
     def files(self):
         """Every file in the places that install touches, with its mode and content."""

@@ -142,6 +142,18 @@ def test_a_slip_in_the_launchers_settings_does_not_leave_sshd_stopped(host):
     wait_for(lambda: host.reachable(FRIEND), "sshd")
 
 
+@pytest.mark.parametrize("keyword", ["pidfile", "PidFile"])
+def test_the_launcher_finds_plain_sshds_pid_file(host, keyword):
+    script = f'#!/bin/sh\n/usr/sbin/sshd "$@" | sed "s/^pidfile /{keyword} /I"\n'
+    host.write("/run/bin/sshd", script, 0o755)
+    host.write("/etc/default/sshdfilter", "SSHD=/run/bin/sshd\n")
+    host.write("/etc/default/ssh", "SSHD_OPTS=-oPidFile=/run/elsewhere.pid\n")
+    host.start_sshd("-oPidFile=/run/elsewhere.pid")
+    pid = wait_for(lambda: host.read("/run/elsewhere.pid").strip(), "the pid file")
+    status = host.run("sh", resource("init", "launch"), "status", check=False)
+    assert f"plain sshd is (pid {pid})" in status.stdout
+
+
 def test_the_unit_replaces_a_filter_left_by_a_start_that_was_cut_short(host):
     host.write("/run/bin/systemd-notify", '#!/bin/sh\necho "$@"\n', 0o755)
     host.write("/etc/default/sshdfilter", f"PROGRAM={SSHDFILTER}\nPATH=/run/bin:$PATH\n")

@@ -18,6 +18,16 @@ SOCKET = """systemctl -q disable ssh.service; systemctl -q enable ssh.socket
 cd /etc/systemd/system; mkdir ssh.socket.d
 printf '[Socket]\\nListenStream=\\nListenStream=2200\\n' > ssh.socket.d/port.conf
 """
+# systemd-notify up to version 245 sends as its parent, and exits without waiting to be heard.
+OLD_NOTIFY = """#!/usr/bin/python3
+import os, socket, struct, sys
+if sys.argv[1] == "--version":
+    sys.exit(print("systemd 245 (245.4-4ubuntu3)"))
+text = "\\n".join(sys.argv[1:]).replace("--ready", "READY=1").replace("--status", "STATUS")
+parent = (socket.SOL_SOCKET, socket.SCM_CREDENTIALS, struct.pack("iII", os.getppid(), 0, 0))
+link = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+link.sendmsg([text.encode()], [parent], 0, os.environ["NOTIFY_SOCKET"])
+"""
 both_ways = pytest.mark.parametrize("socket", ["", SOCKET], ids=["service", "socket"])
 
 
@@ -158,7 +168,7 @@ def test_sshd_answers_whatever_fails(boot, socket):
         guest.sh(f"mv {part} {part}.gone; systemctl reset-failed ssh; systemctl restart ssh")
         is_plain(guest, session)
         guest.sh(f"mv {part}.gone {part}")
-    assert guest.journal().count("starting plain sshd, which blocks no one") == 4
+    assert guest.journal("-p err").count("starting plain sshd, which blocks no one") == 4
 
     guest.remotely(PROGRAM, "install", "--yes")
     guards(guest, session)
@@ -225,7 +235,10 @@ def test_the_whole_unit_replaces_sshds_own(boot):
     session = guest.session(FRIEND)
     guest.remotely("systemctl", "start", "sshdfilter")
     assert unit(guest, "ActiveState") == "inactive"
+    guest.write("/usr/local/bin/systemd-notify", OLD_NOTIFY, 0o755)
     guest.remotely("systemctl", "restart", "sshdfilter")
+    main = guest.sh("systemctl show --value -p MainPID sshdfilter")
+    assert int(main) == guest.protecting()["pid"]
     reload(guest, "sshdfilter")
 
     guest.protecting()
