@@ -1,14 +1,24 @@
-"""The entry point. sshd takes no words, so a word is a command and anything else the daemon."""
+"""The entry point. `sshdfilter COMMAND` runs a command; anything else starts the daemon."""
 
 from __future__ import annotations
 
 import os
 import signal
 import sys
+from typing import TYPE_CHECKING
 
 from sshdfilter import __version__
 from sshdfilter.errors import Fault
 from sshdfilter.text import escape
+
+if TYPE_CHECKING:
+    from sshdfilter.core.config import Config
+
+
+def _check(config: Config) -> int:
+    from sshdfilter.commands.check import report
+
+    return report(config)
 
 
 def _dispatch(arguments: list[str]) -> int:
@@ -18,7 +28,7 @@ def _dispatch(arguments: list[str]) -> int:
         print(f"sshdfilter {__version__}")
         return 0
     if first == "connect":
-        from sshdfilter.gate.call import answer_if_plain
+        from sshdfilter.connect.call import answer_if_plain
 
         answer_if_plain(arguments[1:])  # ends the process, unless the words need argparse
     if first == "--help" or not first.startswith(("-", "logpid=")):
@@ -27,7 +37,7 @@ def _dispatch(arguments: list[str]) -> int:
         return run(arguments)
     from sshdfilter.daemon.startup import start
 
-    return start(arguments)
+    return start(arguments, _check)
 
 
 def main() -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import time
 
 FOREVER = float("inf")
 # Longer than any sensible block, and short enough for every clock and date format.
@@ -56,6 +57,10 @@ def show_duration(seconds: float | None) -> str:
         if number or parts:
             parts.append(f"{number}{unit}" if number else "")
     return "".join(parts[:2]) or "0s"
+
+
+def show_time(when: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M", time.localtime(when))
 
 
 def finite(seconds: float) -> int | None:

@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+from sshdfilter.addresses import Network, NetworkMap, as_libwrap
 from sshdfilter.blocklists.model import Item, Listing, network_of, shown
-from sshdfilter.core.addresses import Network, NetworkMap, netmask
 
 _DAEMONS = ("all", "sshd", "sshd-session", "dropbear")
 _START = re.compile(r"[A-Za-z][\w\s,.@*?-]*:\s*(\d+\.|[\[./@]|[A-Za-z][\w-]*(\.|[\s,:]|$))")
@@ -142,13 +142,5 @@ def read(
             _deny(number, rule, admitted, listing)
 
 
-def as_client(target: str) -> str:
-    address, slash, prefix = target.partition("/")
-    if ":" in address:
-        return f"[{address}]{slash}{prefix}"
-    # Not every libwrap reads a prefix length for IPv4.
-    return f"{address}/{netmask(target)}" if prefix else address
-
-
 def write(blocks: Sequence[Item]) -> Iterator[str]:
-    return (f"sshd: {as_client(item.address)}" for item in blocks)
+    return (f"sshd: {as_libwrap(item.address)}" for item in blocks)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from sshdfilter.config.model import Problem
-from sshdfilter.core.addresses import Network, parse_network
+from sshdfilter.addresses import Network, parse_network
+from sshdfilter.core.config import Problem
 from sshdfilter.text import FOREVER, escape
 
 # One slip in a list must not shut out, or let in, a good part of the world.

@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator, Sequence
 from ipaddress import ip_address, summarize_address_range
 
+from sshdfilter.addresses import Network
 from sshdfilter.blocklists.model import Item, Listing, network_of, shown
-from sshdfilter.core.addresses import Network
 
 _FIELD = re.compile(r"""[^\s,;"']+""")
 _ADDRESS_LIKE = re.compile(r"\d+\.\d+\.\d+\.\d|\[?[0-9a-f:]*::|\[?(?:[0-9a-f]+:){7}", re.IGNORECASE)

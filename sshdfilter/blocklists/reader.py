@@ -87,14 +87,16 @@ def _format_of(name: str, lines: list[tuple[int, str]]) -> str:
     fits = {each: sum(map(form.resembles, sample)) for each, form in _TEXT_FORMATS.items()}
     best = max(fits, key=fits.__getitem__)
     if sample and not fits[best]:
-        raise Fault(f"{name} is no block list that is known; with --format, each line says why")
+        raise Fault(
+            f"{name} is not in a known block list format; with --format, each line says why"
+        )
     # SSHGuard's whitelist lies beside its blacklist, and looks like any list of addresses.
     friendly = any(word in os.path.basename(name).lower() for word in ("whitelist", "allowlist"))
     # The resolver's file is one press of Tab short of hosts.deny.
     friendly = friendly or os.path.basename(name) == "hosts"
     if friendly and best == "plain":
         raise Fault(
-            f"{name} is named like a list of friends; friends belong in the rulebook's IPPOLICY, "
+            f"{name} is named like an allow list; exemptions belong in the rulebook's IPPOLICY, "
             "and --format plain blocks them all the same"
         )
     return best

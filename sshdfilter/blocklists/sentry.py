@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 
+from sshdfilter.addresses import parse_network
 from sshdfilter.blocklists.model import Listing, shown
-from sshdfilter.core.addresses import parse_network
 from sshdfilter.errors import Fault
 
 _COLOURS = ("black", "white")

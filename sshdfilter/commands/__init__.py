@@ -24,8 +24,8 @@ COMMANDS = {
     "block": ("block", True, "block an address or network"),
     "unblock": ("unblock", True, "lift a block and clear the count"),
     "allow": ("allow", True, "exempt an address or network"),
-    "delist": ("delist", True, "forget all about an address or network"),
-    "import": ("importing", True, "take blocks from a list, ours or another tool's"),
+    "delist": ("delist", True, "delete all records of an address or network"),
+    "import": ("importing", True, "import blocks from a list, ours or another tool's"),
     "export": ("export", True, "write the blocks as a list"),
     "report": ("report", True, "show totals, top sources and names"),
     "connect": ("connect", False, "admit or refuse one connection, from tcpd or inetd"),
@@ -37,8 +37,8 @@ COMMANDS = {
 
 _USAGE = """sshdfilter [--config FILE] [sshd options] [logpid=N]
        sshdfilter COMMAND [--config FILE] ..."""
-_ABOUT = """Without a command, sshdfilter stands in sshd's place: it starts sshd with the
-options given, reads its log live and blocks the addresses that guess."""
+_ABOUT = """Without a command, sshdfilter starts sshd with the options given, reads its
+log live and blocks the addresses that guess passwords."""
 _EXAMPLES = """examples:
   sshdfilter -D -e -p 2222             guard an sshd in the foreground
   sshdfilter replay /var/log/auth.log  try the rulebook on an old log

@@ -6,9 +6,9 @@ import argparse
 import json
 
 from sshdfilter.config import lint, load
-from sshdfilter.config.model import Config, Problem
-from sshdfilter.sources.sshd_ports import configured_ports
+from sshdfilter.core.config import Config, Problem
 from sshdfilter.text import escape
+from sshdfilter.wrapper.ports import configured_ports
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +21,7 @@ examples:
 
 def _problems(config: Config) -> list[Problem]:
     found = [*config.problems, *lint.warnings(config)]
-    if config.options["firewalladd"]:
+    if config.options.firewalladd:
         found += lint.port_warnings(config, configured_ports(config.options))
     return sorted(found, key=lambda each: (each.path != config.path, each.path, each.line))
 

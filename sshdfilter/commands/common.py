@@ -9,9 +9,9 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sshdfilter import config as rulebooks
-from sshdfilter.config.model import Config
-from sshdfilter.control import client
-from sshdfilter.core.addresses import parse_network
+from sshdfilter.addresses import parse_network
+from sshdfilter.core.config import Config
+from sshdfilter.daemon import access
 from sshdfilter.errors import Fault
 from sshdfilter.text import escape, finite, parse_duration
 
@@ -48,7 +48,7 @@ def options_of(arguments: argparse.Namespace) -> Config:
 
 
 def ask(arguments: argparse.Namespace, op: str, **details: Any) -> dict[str, Any]:
-    return client.ask(options_of(arguments), op, **details)
+    return access.ask(options_of(arguments), op, **details)
 
 
 def show(arguments: argparse.Namespace, answer: object, lines: Iterable[str]) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from sshdfilter.gate.call import answer
+from sshdfilter.connect.call import answer
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -12,12 +12,12 @@ from typing import Any
 
 from sshdfilter import config as rulebooks
 from sshdfilter.commands import common
-from sshdfilter.config.model import Config
-from sshdfilter.control import client
-from sshdfilter.control.explanation import explain
+from sshdfilter.core.config import Config
 from sshdfilter.core.decisions import attempt, lasting
 from sshdfilter.core.events import FAILED, INVALID, NOAUTH, NOID
 from sshdfilter.core.ledger import Ledger
+from sshdfilter.daemon import access
+from sshdfilter.daemon.explanation import explain
 from sshdfilter.errors import UsageFault
 from sshdfilter.state import database
 from sshdfilter.state.history import BLOCK, UNBLOCK
@@ -96,9 +96,9 @@ def run(arguments: argparse.Namespace) -> int:
     if os.geteuid():
         ledger = Ledger(config := rulebooks.load(arguments.config), live=False)
         answer = {**explain(ledger, Clock(), address, user), "broken": config.broken, "history": []}
-        notes = ["by the rulebook alone: blocks, counts and history are for root to see"]
+        notes = ["showing the rulebook only: run as root to see blocks, counts and history"]
     else:
-        answer, notes = client.ask(config, "explain", address=address, user=user), []
+        answer, notes = access.ask(config, "explain", address=address, user=user), []
         answer["history"] = _history(config, address, notes)
     if answer.pop("broken"):
         notes.append("the rulebook has errors, so no one is blocked; see sshdfilter check")

@@ -9,7 +9,7 @@ from typing import Any
 from sshdfilter.blocklists import hosts, native, plain, sshguard
 from sshdfilter.blocklists.model import Item
 from sshdfilter.commands import common
-from sshdfilter.control.client import session
+from sshdfilter.daemon.access import session
 from sshdfilter.errors import UsageFault
 from sshdfilter.text import FOREVER
 

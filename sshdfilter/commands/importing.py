@@ -13,9 +13,9 @@ from sshdfilter.blocklists import reader
 from sshdfilter.blocklists.model import Item, Listing
 from sshdfilter.commands import common
 from sshdfilter.commands.progress import progress
-from sshdfilter.config.model import Problem
-from sshdfilter.control.client import Ask, session
+from sshdfilter.core.config import Problem
 from sshdfilter.core.tables import IMPORTED
+from sshdfilter.daemon.access import Ask, session
 from sshdfilter.errors import Fault
 from sshdfilter.text import FOREVER, escape, finite
 

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 
 from sshdfilter.commands.common import columns
 from sshdfilter.errors import Fault
-from sshdfilter.install import change, dialogue, door
+from sshdfilter.install import change, dialogue, endpoints
 from sshdfilter.install.plan import Plan, make
 
 
@@ -36,7 +36,7 @@ def _steps(plan: Plan) -> list[str]:
             steps.append(f"{'replace' if os.path.lexists(path) else 'write'} {path}")
     steps += [f"exempt {address}, where this session comes from" for address in plan.addresses]
     steps += dialogue.running(plan.record.start)
-    where = f" at {door.show(plan.doors)}" if plan.doors else ""
+    where = f" at {endpoints.show(plan.listeners)}" if plan.listeners else ""
     return [*steps, f"check that sshd answers{where}, or else put everything back"]
 
 
@@ -52,17 +52,17 @@ def _install(arguments: argparse.Namespace) -> int:
     dialogue.show_plan(_steps(plan), warnings)
     obstacles = plan.obstacles
     if not plan.old and change.daemon_runs(plan.config):
-        obstacles.append(f"a filter already runs on chain {plan.config.options['chain']}; stop it")
+        obstacles.append(f"a filter already runs on chain {plan.config.options.chain}; stop it")
     if not plan.init_runs and not arguments.dry_run:
         obstacles.append("no init system is running; run sshdfilter itself where you run sshd")
     if obstacles:
         raise Fault("\n".join([*obstacles, "nothing was changed"]))
     if dialogue.agreed(arguments):
         change.see_it_through()
-        doors = change.install(plan)
+        listeners = change.install(plan)
         dialogue.say(
             "sshdfilter is installed, and protecting.",
-            *([f"sshd answers at {door.show(doors)}."] if doors else []),
+            *([f"sshd answers at {endpoints.show(listeners)}."] if listeners else []),
             "Try a new login before you leave this one. `sshdfilter uninstall` undoes it.",
         )
     return 0

@@ -12,16 +12,16 @@ from collections.abc import Iterator, Sequence
 from sshdfilter import config as rulebooks
 from sshdfilter.commands import file_name
 from sshdfilter.commands.progress import progress
-from sshdfilter.config import patterns
-from sshdfilter.config.model import Config
+from sshdfilter.core.config import Config
 from sshdfilter.errors import Fault
 from sshdfilter.replay import plain
-from sshdfilter.replay.engine import Observer, Replay
+from sshdfilter.replay.driver import Observer, Replay
 from sshdfilter.replay.files import STDIN, LogFile
 from sshdfilter.replay.observers import Explanations, History, JsonLines
 from sshdfilter.replay.order import Log, in_order
 from sshdfilter.replay.plain import counted
 from sshdfilter.replay.totals import Totals
+from sshdfilter.report.summary import Summary
 from sshdfilter.sources.formats import MOST_REPEATS
 from sshdfilter.sources.lines import LONGEST_LINE
 from sshdfilter.text import escape
@@ -59,7 +59,6 @@ def _rulebook(path: str | None) -> Config:
         print(f"sshdfilter: {problem}", file=sys.stderr)
     if any(line.names for line in config.addresses):
         _warn("replay looks up no names, so IPPOLICY's host names match no address here")
-    patterns.on_stall = _warn
     return config
 
 
@@ -74,13 +73,14 @@ def _files(paths: Sequence[str]) -> list[LogFile]:
 def _explained(logs: Sequence[Log], config: Config, as_json: bool) -> bool:
     if [log.file.path for log in logs] != [STDIN]:
         return False
-    if config.options["debug"] or os.isatty(0):
+    if config.options.debug or os.isatty(0):
         return True
     return not as_json and logs[0].at_most(_FEW_LINES)
 
 
 def _cautions(replay: Replay, totals: Totals, sshdname: str) -> Iterator[str]:
     read = replay.progress
+    yield from replay.engine.config.stalls
     if read.skipped:
         yield f"skipped {counted(read.skipped, 'line')} of over {LONGEST_LINE:,} characters"
     if read.capped:
@@ -110,13 +110,13 @@ def _play(replay: Replay, logs: Sequence[Log], with_bar: bool) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     config, files = _rulebook(arguments.config), _files(arguments.files)
-    totals, history, explanations = Totals(), History(), None
+    totals, history, explanations = Totals(), Summary(), None
     observers: list[Observer] = [totals]
     if arguments.html:
         from sshdfilter.report import page
 
         page.check_path(arguments.html)
-        observers.append(history)
+        observers.append(History(history.add))
     logs = in_order(files)
     if arguments.json:
         observers.append(JsonLines([log.file.path for log in logs]))
@@ -135,12 +135,12 @@ def run(arguments: argparse.Namespace) -> int:
         lines = [*([""] if explanations else []), *plain.summary(replay, totals, config.path)]
         print("\n".join(map(escape, lines)))
     sys.stdout.flush()
-    for caution in _cautions(replay, totals, config.options["sshdname"]):
+    for caution in _cautions(replay, totals, config.options.sshdname):
         _warn(caution)
     if arguments.html:
         more = f" and {counted(len(files) - 1, 'other log')}" if files[1:] else ""
         title = f"Replay of {os.path.basename(files[0].name)}{more}"
-        page.write_page(history.summary, arguments.html, title)
+        page.write_page(history, arguments.html, title)
     if damage := replay.progress.damage:
         raise Fault("\n".join(f"{each}; the lines before that are counted" for each in damage))
     return 0

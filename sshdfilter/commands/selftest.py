@@ -10,7 +10,7 @@ import signal
 import sys
 
 from sshdfilter.config import load
-from sshdfilter.config.model import Options
+from sshdfilter.core.options import Options
 from sshdfilter.errors import Fault
 from sshdfilter.selftest.hosts import PATH
 from sshdfilter.selftest.trial import Trial
@@ -42,14 +42,14 @@ def _trial(options: Options) -> Trial:
         raise Fault("selftest needs Linux's namespaces; here, try `sshdfilter replay` on a log")
     if os.geteuid():
         raise Fault("selftest needs root to make its private network; run it with sudo")
-    sshd = options["sshdpath"]
+    sshd = options.sshdpath
     if "dropbear" in os.path.basename(sshd):
         raise Fault(f"selftest can drive only OpenSSH's sshd, and sshdpath is {sshd}")
     for program, package in {sshd: "openssh-server", **_PACKAGES}.items():
         if not shutil.which(program, path=PATH):
             raise Fault(f"selftest needs {program}, which is missing; install {package}")
     # Any other back end, and a rulebook's own commands, could reach out of the namespaces.
-    chosen = options["firewall"]
+    chosen = options.firewall
     return Trial(sshd, chosen if chosen in ("nftables", "iptables") else "auto")
 
 

@@ -6,9 +6,9 @@ import argparse
 
 from sshdfilter import config as rulebooks
 from sshdfilter.commands import common
-from sshdfilter.config.model import Config
+from sshdfilter.core.config import Config
 from sshdfilter.errors import Fault
-from sshdfilter.install import change, dialogue, door, record, survey
+from sshdfilter.install import change, dialogue, endpoints, record, survey
 from sshdfilter.install.files import look
 from sshdfilter.install.plan import rulebook_path
 from sshdfilter.install.record import Record
@@ -29,7 +29,7 @@ examples:
 def _service(config: Config) -> Service | None:
     """None if OpenSSH has been removed since, which must not keep us installed."""
     try:
-        return survey.init_system()[1] if which(config.options["sshdpath"]) else None
+        return survey.init_system()[1] if which(config.options.sshdpath) else None
     except Fault:
         return None
 
@@ -57,25 +57,25 @@ def _uninstall(arguments: argparse.Namespace) -> int:
         return 0
     if not noted and change.daemon_runs(config):
         raise Fault("a filter that install did not start uses the state; stop it first")
-    doors = []
+    listeners = []
     if noted:
-        doors = survey.doors(_service(config), config.options, noted.standalone)
-        if not doors and not noted.standalone:
+        listeners = survey.listeners(_service(config), config.options, noted.standalone)
+        if not listeners and not noted.standalone:
             noted = noted._replace(resume=())
     dialogue.show_plan([*(_steps(noted) if noted else []), *(f"delete {path}" for path in purged)])
     if not dialogue.agreed(arguments):
         return 0
     change.see_it_through()
     if noted:
-        doors = change.uninstall(noted, config, doors)
+        listeners = change.uninstall(noted, config, listeners)
         dialogue.say("sshdfilter is uninstalled.")
-    if doors:
-        dialogue.say(f"sshd answers at {door.show(doors)}.")
+    if listeners:
+        dialogue.say(f"sshd answers at {endpoints.show(listeners)}.")
     if arguments.purge:
         change.purge(config)
         dialogue.say("The rulebook and the state are deleted.")
     else:
-        dialogue.say(f"{config.path} and {config.options['statedir']} are kept.")
+        dialogue.say(f"{config.path} and {config.options.statedir} are kept.")
     return 0
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import os
 
 from sshdfilter.config import files, ippolicy, lines, policies, sshdlog
-from sshdfilter.config.model import Config
 from sshdfilter.config.options import read_options
 from sshdfilter.config.problems import Problems
+from sshdfilter.core.config import Config
 from sshdfilter.core.rulebook import UserPolicy
 from sshdfilter.resources import resource
 
@@ -48,7 +48,7 @@ def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
     addresses = ippolicy.read_addresses(sections.lines("IPPOLICY"), problems)
     mail = policies.read_mail(sections.lines("MAILPOLICY"), problems)
     log_patterns = sshdlog.read_pairs(sections.lines("SSHDLOG"), problems)
-    policy = UserPolicy(users, options["sanitise"], options["maxchances"], options["maxblocktime"])
+    policy = UserPolicy(users, options.sanitise, options.maxchances, options.maxblocktime)
     return Config(
         problems.path,
         options,
@@ -59,4 +59,5 @@ def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
         problems.in_order(),
         users,
         option_lines,
+        problems.stalls,
     )

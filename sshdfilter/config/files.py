@@ -6,8 +6,8 @@ import codecs
 import os
 import stat
 
-from sshdfilter.config.model import Problem
 from sshdfilter.config.problems import Problems
+from sshdfilter.core.config import Problem
 
 LARGEST = 16 << 20
 TOO_LARGE = f"the file is larger than the limit of {LARGEST >> 20} MiB"

@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
+from sshdfilter.addresses import Network, parse_address, parse_network
 from sshdfilter.config import files, patterns
 from sshdfilter.config.lines import Line, active_lines, value_of
-from sshdfilter.config.model import Problem
 from sshdfilter.config.problems import Problems, shown, unexpected
-from sshdfilter.core.addresses import Network, parse_address, parse_network
+from sshdfilter.core.config import Problem
 from sshdfilter.core.rulebook import KEYWORDS, AddressLine
 
 MOST_LISTED = 1_000_000
@@ -32,14 +32,16 @@ def unmapped(written: str) -> str:
     return re.sub(r"^\^?::ffff:(?=[0-9])", "^", written)
 
 
-def _with_pattern(rule: AddressLine, written: str) -> AddressLine:
+def _with_pattern(rule: AddressLine, written: str, stalls: list[str]) -> AddressLine:
     # Generated rulebooks hold one address a line by the thousand; as networks they cost no time.
     if found := _ONE_ADDRESS.fullmatch(written):
         address = found[1].replace("\\", "")
         if parse_address(address) == address:
             return rule._replace(networks=(Network.of(address),))
     tree = patterns.tree_of(written)
-    pattern = patterns.compile_tree(tree, written, patterns.LONGEST_ADDRESS, doubt=rule.exempt)
+    pattern = patterns.compile_tree(
+        tree, written, stalls, patterns.LONGEST_ADDRESS, doubt=rule.exempt
+    )
     return rule._replace(pattern=pattern, tree=tree)
 
 
@@ -57,7 +59,7 @@ class _Reader:
         if value.quote or value.text.startswith("^"):
             if not value.text or "'" in value.text or '"' in value.text:
                 raise unexpected("bad pattern", str(value), "one pattern, in one pair of quotes")
-            return _with_pattern(rule, unmapped(value.text))
+            return _with_pattern(rule, unmapped(value.text), self._problems.stalls)
         if value.text.startswith(("/", "./", "../")):
             return self._list(rule, files.beside(self._problems.path, value.text))
         if network := parse_network(value.text):

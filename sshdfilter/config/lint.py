@@ -6,10 +6,10 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 
-from sshdfilter.config.model import Config, Problem
+from sshdfilter.addresses import Network, parse_address
 from sshdfilter.config.problems import shown
-from sshdfilter.core.addresses import Network, parse_address
-from sshdfilter.core.reach import may_match_some
+from sshdfilter.core.config import Config, Problem
+from sshdfilter.core.network_patterns import may_match_some
 
 _PORT = r"(?:[0-9]{1,5}(?:[:-][0-9]{1,5})?|ssh)\b"
 # As iptables, nft, ipfw, pf, ipf, ufw and firewall-cmd write them.
@@ -30,9 +30,9 @@ def _covers(item: str, port: int) -> bool:
 def port_warnings(config: Config, ports: Sequence[int]) -> list[Problem]:
     """For a firewall command that leaves one of sshd's `ports` open. `ports=` overrules them."""
     options = config.options
-    command = options["firewalladd"] if options["firewall"] == "auto" else ""
+    command = options.firewalladd if options.firewall == "auto" else ""
     named = [item.strip() for found in _PORT_LIST.findall(command) for item in found.split(",")]
-    wanted = options["ports"] or ports
+    wanted = options.ports or ports
     missed = [str(port) for port in wanted if not any(_covers(item, port) for item in named)]
     if not named or not missed:
         return []
@@ -55,7 +55,7 @@ def _missing(path: str) -> bool:
 
 
 def _loose_patterns(config: Config) -> Iterator[tuple[int, str]]:
-    prefix = config.options["ip6prefix"]
+    prefix = config.options.ip6prefix
     networks = [Network.of(address, prefix) for address in _UNRELATED]
     for line in config.addresses:
         pattern, tree, text = line.pattern, line.tree, shown(line.text)
@@ -72,7 +72,7 @@ def _loose_patterns(config: Config) -> Iterator[tuple[int, str]]:
 
 def _doubts(config: Config) -> Iterator[tuple[int, str]]:
     # Imported here, since the daemon wants `port_warnings` alone.
-    from sshdfilter.config.shadows import dead_rules
+    from sshdfilter.config.unreachable_rules import dead_rules
 
     options, lines = config.options, config.option_lines
     policies = (config.user_lines, config.addresses, config.mail, config.log_patterns)
@@ -84,12 +84,12 @@ def _doubts(config: Config) -> Iterator[tuple[int, str]]:
     for pair in config.log_patterns:
         if not pair.anchored:
             yield pair.line, "a client's text could pose as this message; expected \\n or ^ first"
-    if options["patterns"] == "none" and not config.log_patterns:
+    if options.patterns == "none" and not config.log_patterns:
         yield lines["patterns"], "with patterns=none nothing is recognised; expected SSHDLOG pairs"
-    starts_sshd = "STDIN" in options["logsource"] and "/" in options["sshdpath"]
+    starts_sshd = "STDIN" in options.logsource and "/" in options.sshdpath
     for name in (*_FILES, "sshdpath") if starts_sshd else _FILES:
-        if name in lines and options[name] and _missing(options[name]):
-            yield lines[name], f"{name} {shown(options[name])} does not exist; expected a file"
+        if name in lines and (path := getattr(options, name)) and _missing(path):
+            yield lines[name], f"{name} {shown(path)} does not exist; expected a file"
 
 
 def warnings(config: Config) -> list[Problem]:

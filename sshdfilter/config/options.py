@@ -1,8 +1,7 @@
-"""Reads OPTIONS against `options.spec`, with configobj's validator."""
+"""Reads OPTIONS against their specification, with configobj's validator."""
 
 from __future__ import annotations
 
-import os
 import re
 import sys
 from collections.abc import Iterable, Mapping
@@ -11,22 +10,19 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from configobj import ConfigObj
-
 from sshdfilter.config import values
 from sshdfilter.config.arithmetic import worked_out
 from sshdfilter.config.crosschecks import Settings
 from sshdfilter.config.lines import Line, assignment, value_of
-from sshdfilter.config.model import Options
 from sshdfilter.config.patterns import BadPattern
 from sshdfilter.config.problems import Problems, unexpected
+from sshdfilter.core.options import Options
 
 
 @cache
 def specification() -> Mapping[str, str]:
     """Each option's check, by name."""
-    path = os.path.join(os.path.dirname(__file__), "options.spec")
-    return dict(ConfigObj(path, list_values=False, interpolation=False, _inspec=True))
+    return {name: hint.__metadata__[0] for name, hint in Options.__annotations__.items()}
 
 
 def _validate_module() -> ModuleType:
@@ -55,7 +51,7 @@ class _Reader:
     def __init__(self, problems: Problems) -> None:
         self._problems = problems
         self._validate = _validate_module()
-        self._validator = self._validate.Validator(values.checks(problems.path))
+        self._validator = self._validate.Validator(values.checks(problems))
         default = self._validator.get_default_value
         defaults = {name: default(check) for name, check in specification().items()}
         self.settings = Settings(defaults, problems)
@@ -113,4 +109,4 @@ def read_options(lines: Iterable[Line], problems: Problems) -> tuple[Options, Ma
     reader = _Reader(problems)
     for line in lines:
         reader.line(*line)
-    return reader.settings.final(), reader.settings.lines
+    return Options(**reader.settings.final()), reader.settings.lines

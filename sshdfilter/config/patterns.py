@@ -9,10 +9,10 @@ from __future__ import annotations
 import gc
 import re
 import signal
-from collections.abc import Callable
 
-from sshdfilter.config import perl, syntax
+from sshdfilter.config import perl
 from sshdfilter.config.problems import shown
+from sshdfilter.core import regex_tree
 from sshdfilter.core.rulebook import Matcher
 
 LIMIT = 0.02  # seconds of processor time for one search
@@ -20,9 +20,6 @@ LONGEST_ADDRESS = 45
 LONGEST_TEXT = 65536
 _FEW_STEPS = 500_000
 _SOME_MATCH = re.match("", "")
-
-# Is told, in a sentence, of each search that ran out of time.
-on_stall: Callable[[str], None] = lambda message: None  # noqa: E731
 
 
 class _OutOfTime(Exception):
@@ -68,16 +65,19 @@ class Guarded:
     So a client can neither burn the limit over and over nor turn a rule off for ordinary names.
     """
 
-    def __init__(self, compiled: re.Pattern[str], lead: str, written: str, doubt: bool) -> None:
+    def __init__(
+        self, compiled: re.Pattern[str], lead: str, written: str, doubt: bool, stalls: list[str]
+    ) -> None:
         self.pattern = compiled.pattern
         self.groups = compiled.groups
         self._compiled = compiled
         # One long match, as older Pythons look for no signal between the many tries of a search.
         self._trial = re.compile(f"(?s:.*?)(?:{self.pattern})", re.ASCII)
         self._lead = lead
+        self._stalls = stalls
         self._written = written
         self._in_doubt = _SOME_MATCH if doubt else None
-        self._longest = syntax.UNBOUNDED
+        self._longest = regex_tree.UNBOUNDED
 
     def search(self, text: str, /) -> re.Match[str] | None:
         if self._lead not in text:
@@ -89,7 +89,7 @@ class Guarded:
         except _OutOfTime:
             self._longest = len(text) * 3 // 4 - 1
             verdict = "a match" if self._in_doubt else "no match"
-            on_stall(
+            self._stalls.append(
                 f"the pattern {shown(self._written)} ran out of time; text of more than "
                 f"{self._longest} characters now counts as {verdict}: simplify its repeats"
             )
@@ -102,7 +102,7 @@ class BadPattern(ValueError):
         super().__init__(f"bad pattern {shown(written)}: {why}; expected a Perl regular expression")
 
 
-def tree_of(written: str, flags: str = "") -> syntax.Group:
+def tree_of(written: str, flags: str = "") -> regex_tree.Group:
     try:
         return perl.parse(written, flags)
     except ValueError as fault:
@@ -110,30 +110,34 @@ def tree_of(written: str, flags: str = "") -> syntax.Group:
 
 
 def compile_tree(
-    tree: syntax.Group, written: str, longest: int = LONGEST_TEXT, doubt: bool = False
+    tree: regex_tree.Group,
+    written: str,
+    stalls: list[str],
+    longest: int = LONGEST_TEXT,
+    doubt: bool = False,
 ) -> re.Pattern[str] | Guarded:
     """For texts of up to `longest` characters. With `doubt`, a time-out counts as a match."""
     try:
-        compiled = re.compile(syntax.source(tree), re.ASCII)
-        if syntax.most_steps(tree, longest) <= _FEW_STEPS:
+        compiled = re.compile(regex_tree.source(tree), re.ASCII)
+        if regex_tree.most_steps(tree, longest) <= _FEW_STEPS:
             return compiled
-        return Guarded(compiled, syntax.lead(tree), written, doubt)
+        return Guarded(compiled, regex_tree.lead(tree), written, doubt, stalls)
     except (re.error, OverflowError, RuntimeError) as fault:
         raise BadPattern(written, getattr(fault, "msg", "it is too large")) from None
 
 
-def for_names(written: str) -> Matcher:
+def for_names(written: str, stalls: list[str]) -> Matcher:
     """A name is one value even with a newline in it, so `.` matches that too."""
-    return compile_tree(tree_of(written, "s"), written)
+    return compile_tree(tree_of(written, "s"), written, stalls)
 
 
-def for_sanitise(written: str) -> Matcher:
+def for_sanitise(written: str, stalls: list[str]) -> Matcher:
     """Matches where removing the pattern would change a name, so never for matching nothing."""
     tree = tree_of(written or "(?!)", "s")
     only = tree.branches[0][0] if [len(branch) for branch in tree.branches] == [1] else None
-    if isinstance(only, syntax.Repeat) and only.low == 0 < only.high:
-        tree = syntax.Group("", [[only._replace(low=1)]])
-    compiled = compile_tree(tree, written)
+    if isinstance(only, regex_tree.Repeat) and only.low == 0 < only.high:
+        tree = regex_tree.Group("", [[only._replace(low=1)]])
+    compiled = compile_tree(tree, written, stalls)
     if compiled.search(""):
         raise ValueError("a pattern that needs a character to match, such as '[^-a-zA-Z0-9_]'")
     return compiled

@@ -10,7 +10,7 @@ import re
 import sys
 
 from sshdfilter.config import charsets
-from sshdfilter.config.syntax import END, START, UNBOUNDED, Atom, Group, Node, Repeat
+from sshdfilter.core.regex_tree import END, START, UNBOUNDED, Atom, Group, Node, Repeat
 
 DEEPEST = 32
 MOST_REPEATS = 65534

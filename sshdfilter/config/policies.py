@@ -97,7 +97,7 @@ def _subject(
             raise unexpected("unknown keyword", text, meant or expected)
         message = f"{shown(text)} matches any name that holds it; expected '^{text[:64]}$'"
         problems.warn(number, message)
-    return patterns.for_names(text), str(value)
+    return patterns.for_names(text, problems.stalls), str(value)
 
 
 def read_mail(lines: Iterable[Line], problems: Problems) -> list[MailLine]:

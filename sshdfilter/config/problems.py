@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-from sshdfilter.config.model import Problem
+from sshdfilter.core.config import Problem
 from sshdfilter.text import escape
 
 MOST = 1000
@@ -25,6 +25,7 @@ def unexpected(what: str, value: str, expected: str) -> ValueError:
 class Problems:
     def __init__(self, path: str) -> None:
         self.path = path
+        self.stalls: list[str] = []  # for `Config.stalls`
         self._found: list[Problem] = []
         self._beyond: Problem | None = None  # the gravest of those past MOST
 

@@ -6,11 +6,12 @@ import re
 from collections.abc import Iterable
 from itertools import zip_longest
 
-from sshdfilter.config import patterns, syntax
+from sshdfilter.config import patterns
 from sshdfilter.config.lines import Line, assignment, unescape, value_of
-from sshdfilter.config.model import LogPattern, MapItem
 from sshdfilter.config.options import specification
 from sshdfilter.config.problems import Problems, shown, unexpected
+from sshdfilter.core import regex_tree
+from sshdfilter.core.config import LogPattern, MapItem
 
 MOST_RECORDS = 8
 # What each kind of map must give, in order.
@@ -61,7 +62,7 @@ def _pair(
     pair, groups = None, 99
     if message:
         try:
-            pair, groups = _pattern(kind, message)
+            pair, groups = _pattern(kind, message, problems.stalls)
         except ValueError as fault:
             problems.error(message.number, f"{fault}; the pair is skipped", contained=True)
     if message and mapping:
@@ -76,28 +77,28 @@ def _pair(
     return None
 
 
-def _pattern(kind: str, line: Line) -> tuple[LogPattern, int]:
+def _pattern(kind: str, line: Line, stalls: list[str]) -> tuple[LogPattern, int]:
     """The pair without its items, and the number of its groups."""
     written = value_of(line.text).text
     tree = patterns.tree_of(written)
     # A newline at the very end closes the last record, and opens no other.
     branches = [
-        [*nodes[:-1], syntax.END] if nodes[1:] and nodes[-1] == syntax.NEWLINE else nodes
+        [*nodes[:-1], regex_tree.END] if nodes[1:] and nodes[-1] == regex_tree.NEWLINE else nodes
         for nodes in tree.branches
     ]
-    records = syntax.newlines(syntax.Group("", branches))
+    records = regex_tree.newlines(regex_tree.Group("", branches))
     bare = records == 0
     if not bare:
         branches = [
-            [syntax.NEWLINE, *nodes[1:]] if nodes and nodes[0] == syntax.START else nodes
+            [regex_tree.NEWLINE, *nodes[1:]] if nodes and nodes[0] == regex_tree.START else nodes
             for nodes in branches
         ]
-    tree = syntax.Group("", branches)
-    anchored = syntax.begins_with(tree, syntax.START if bare else syntax.NEWLINE)
-    records = syntax.newlines(tree) + (bare or not anchored)
+    tree = regex_tree.Group("", branches)
+    anchored = regex_tree.begins_with(tree, regex_tree.START if bare else regex_tree.NEWLINE)
+    records = regex_tree.newlines(tree) + (bare or not anchored)
     if records > MOST_RECORDS:
         raise unexpected("too many \\n in", written, f"at most {MOST_RECORDS} records")
-    compiled = patterns.compile_tree(tree, written, patterns.LONGEST_TEXT * records)
+    compiled = patterns.compile_tree(tree, written, stalls, patterns.LONGEST_TEXT * records)
     return LogPattern(line.number, kind, compiled, (), records, bare, anchored), compiled.groups
 
 

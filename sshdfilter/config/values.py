@@ -1,4 +1,4 @@
-"""The value types of `options.spec` that configobj's validator does not have.
+"""The value types of the options that configobj's validator does not have.
 
 Each raises ValueError, which says what was expected.
 """
@@ -11,7 +11,9 @@ from contextlib import suppress
 from typing import Any
 
 from sshdfilter.config import files, patterns
+from sshdfilter.config.fleet_url import locate
 from sshdfilter.config.lines import unescape
+from sshdfilter.config.problems import Problems
 from sshdfilter.text import FOREVER, parse_duration
 
 _RESERVED_CHAIN = r"INPUT|OUTPUT|FORWARD|(PRE|POST)ROUTING|ACCEPT|DROP|REJECT|RETURN|QUEUE|LOG"
@@ -54,15 +56,13 @@ def _template(value: str) -> str:
 def _redis_url(value: str) -> str:
     url = unescape(value)
     if url:
-        from sshdfilter.fleet.location import locate
-
         locate(url)
     return url
 
 
-def checks(rulebook: str) -> dict[str, Callable[..., Any]]:
+def checks(problems: Problems) -> dict[str, Callable[..., Any]]:
     def path(value: str, least: str = "0") -> str:
-        return files.beside(rulebook, _string(value, least))
+        return files.beside(problems.path, _string(value, least))
 
     def sources(value: str) -> list[str]:
         if not value:
@@ -82,7 +82,7 @@ def checks(rulebook: str) -> dict[str, Callable[..., Any]]:
         "chain": _chain,
         "duration": parse_duration,
         "path": path,
-        "pattern": patterns.for_sanitise,
+        "pattern": lambda value: patterns.for_sanitise(value, problems.stalls),
         "period": _period,
         "pid_or_file": pid_or_file,
         "ports": _ports,

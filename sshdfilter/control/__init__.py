@@ -1,1 +1,1 @@
-"""How commands reach the daemon, or with none running the stored state."""
+"""The socket through which commands reach the daemon."""

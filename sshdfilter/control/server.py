@@ -11,12 +11,14 @@ import socket
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
+from typing import Any
 
-from sshdfilter.control.operations import Answer, Reply
 from sshdfilter.errors import Fault
 from sshdfilter.system.channel import Channel
 from sshdfilter.system.loop import Loop
 
+Answer = dict[str, Any]
+Reply = Callable[[Answer], object]
 Perform = Callable[[str, Answer, Reply], object]
 
 _ROWS_PER_TURN = 200
@@ -27,7 +29,8 @@ class _Caller:
     def __init__(self, loop: Loop, link: socket.socket, perform: Perform) -> None:
         self._loop = loop
         self._perform = perform
-        self.channel = Channel(loop, link, self._asked, lambda: None)
+        self._unsent: tuple[Iterator[Answer], Answer] | None = None
+        self.channel = Channel(loop, link, self._asked, lambda: None, self._drained)
 
     def _asked(self, request: Answer) -> None:
         try:
@@ -44,15 +47,19 @@ class _Caller:
         else:
             self.channel.send({"answer": answer})
 
+    def _drained(self) -> None:
+        if self._unsent:
+            self._stream(*self._unsent)
+
     def _stream(self, rows: Iterator[Answer], answer: Answer) -> None:
         """A few rows a turn, so that a long list never delays a block."""
-        self.channel.on_drained = lambda: None
+        self._unsent = None
         some = list(islice(rows, _ROWS_PER_TURN))
         self.channel.send({"rows": some})
         if not some:
             self.channel.send({"answer": answer})
         elif self.channel.busy:
-            self.channel.on_drained = lambda: self._stream(rows, answer)
+            self._unsent = rows, answer
         elif not self.channel.closed:
             self._loop.soon(lambda: self._stream(rows, answer))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import heapq
 from collections import Counter
 
-from sshdfilter.core.addresses import Network
+from sshdfilter.addresses import Network
 from sshdfilter.core.tables import BY_HAND, FLEET, Block, Table
 from sshdfilter.text import FOREVER
 

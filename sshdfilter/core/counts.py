@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from sshdfilter.config.model import Options
 from sshdfilter.core.events import FAILED, Event
+from sshdfilter.core.options import Options
 from sshdfilter.core.tables import Failure
 from sshdfilter.text import FOREVER, LONGEST
 
@@ -39,10 +39,10 @@ def unforgiven(failures: Failures, login: Event) -> Failures:
 
 def escalated(seconds: float, offence: int, options: Options) -> float:
     """How long a target's nth block lasts, under a rule that gives `seconds`."""
-    if seconds == FOREVER or 0 < options["blacklist_after"] <= offence:
+    if seconds == FOREVER or 0 < options.blacklist_after <= offence:
         return FOREVER
     try:
-        grown: float = seconds * options["escalate"] ** (offence - 1)
+        grown: float = seconds * options.escalate ** (offence - 1)
     except OverflowError:
         grown = FOREVER
-    return max(seconds, round(min(grown, options["escalate_max"], LONGEST)))
+    return max(seconds, round(min(grown, options.escalate_max, LONGEST)))

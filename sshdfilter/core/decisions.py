@@ -62,7 +62,11 @@ def announcement(target: str, block: Block) -> str:
     return f"blocked {target} {lasting(block.seconds)}: {block.reason} (rule: {block.rule})"
 
 
-def describe(event: Event, decision: Decision) -> str:
+def describe_record(text: str, pattern: str | None) -> str:
+    return f"read {text!r}: {f'pattern {pattern}' if pattern else 'no pattern'}"
+
+
+def describe(event: Event, decision: Decision, attempts: int = 1) -> str:
     """The event, the rule and the count, as `debug` shows them."""
     outcome, rule, block = decision.outcome, decision.rule, decision.block
     parts = [f"event {event.kind} from {event.address}, {attempt(event.kind, event.user)}"]
@@ -78,4 +82,4 @@ def describe(event: Event, decision: Decision) -> str:
         parts.append(f"forgiven, count {decision.tally}{', block lifted' if block else ''}")
     elif outcome != COUNTED:
         parts.append("exempt" if outcome == EXEMPT else "not counted")
-    return "; ".join(parts)
+    return "; ".join(parts) + (f" ({attempts} attempts)" if attempts > 1 else "")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from sshdfilter.core.addresses import Network, NetworkMap
-from sshdfilter.core.reach import may_match_some, must_match_all
+from sshdfilter.addresses import Network, NetworkMap
+from sshdfilter.core.network_patterns import may_match_some, must_match_all
 from sshdfilter.core.rulebook import AddressLine
 
 OWN = AddressLine(0, "this host's own address", exempt=True)

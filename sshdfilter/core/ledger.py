@@ -9,10 +9,10 @@ from __future__ import annotations
 from itertools import chain
 from typing import Any, NamedTuple
 
-from sshdfilter.config.model import Config
+from sshdfilter.addresses import Network, NetworkMap
 from sshdfilter.core import counts, decisions
-from sshdfilter.core.addresses import Network, NetworkMap
 from sshdfilter.core.blocks import BlockTable
+from sshdfilter.core.config import Config
 from sshdfilter.core.decisions import Decision
 from sshdfilter.core.events import ACCEPTED, Event
 from sshdfilter.core.exemptions import AddressPolicy
@@ -47,7 +47,7 @@ CAPS = Caps()
 class Ledger:
     def __init__(self, config: Config, live: bool, caps: Caps = CAPS) -> None:
         """Where not `live`, an event from a blocked address is one that never reached sshd."""
-        self._live = live
+        self.live = live
         self.caps = caps
         self.blocks = BlockTable(caps.blocks)
         self.counts: Table[Tally] = Table(caps.addresses)
@@ -69,7 +69,7 @@ class Ledger:
         self.users = config.users
         self.policy = AddressPolicy(config.addresses)
         self._options = config.options
-        self._ip4prefix: int = config.options["ip4prefix"]
+        self._ip4prefix: int = config.options.ip4prefix
 
     def index_allowed(self) -> None:
         self._allowed_networks = NetworkMap()
@@ -104,7 +104,7 @@ class Ledger:
         """The network that an address is counted with, or None if it always stands alone."""
         if ":" not in address:
             return None if self._ip4prefix == 32 else Network.of(address, self._ip4prefix)
-        prefix = self._options["ip6prefix"]
+        prefix = self._options.ip6prefix
         alone = prefix == 128 or address.startswith(_TRANSLATED)
         return None if alone else Network.of(address, prefix)
 
@@ -118,7 +118,7 @@ class Ledger:
 
     def trusted(self, target: str, now: float) -> bool:
         seen = self.logins.get(target, now)
-        enough = seen is not None and seen.connections > self._options["trust_after"]
+        enough = seen is not None and seen.connections > self._options.trust_after
         return enough and self.users.trusted is not None
 
     def rule_for(self, target: str, kind: str, user: str | None, now: float) -> Rule | None:
@@ -135,7 +135,7 @@ class Ledger:
         if line is not None and line.exempt:
             return Decision(decisions.EXEMPT, address, Rule(line.line, line.text, FOREVER, None, 0))
         covering = self.blocks.covering(address, now)
-        if covering and not self._live:
+        if covering and not self.live:
             return Decision(decisions.STOPPED, covering[0][0], None, 0, covering[0][1])
         if line is not None:
             return self._ban(event, line, now)
@@ -159,7 +159,7 @@ class Ledger:
         known = self.logins.get(target, now)
         seen = known or self.visits.get(target, now)
         connections = (seen.connections if seen else 0) + opens
-        until = now + self._options["trust_time"]
+        until = now + self._options.trust_time
         if login:
             self.visits.drop(target)
             self.logins.put(target, Visits(until, connections, now), now)
@@ -187,11 +187,11 @@ class Ledger:
         block = Block(now + seconds, seconds, RULE, rule.text, reason, event.address)
         self.blocks.put(target, block, now)
         self.counts.put(target, Tally(min(until, block.until), failures), now)
-        self.offences.put(target, Offence(block.until + self._options["remember"], offence), now)
+        self.offences.put(target, Offence(block.until + self._options.remember, offence), now)
         return Decision(decisions.BLOCKED, target, rule, len(counted), block, counted, offence)
 
     def _ban(self, event: Event, line: AddressLine, now: float) -> Decision:
-        address, seconds = event.address, self._options["maxblocktime"]
+        address, seconds = event.address, self._options.maxblocktime
         # One by one, a banned /64 would get more guesses than one that is not banned.
         network = self._network(address)
         whole = network is not None and self.policy.bans_all(network)
@@ -218,7 +218,7 @@ class Ledger:
 
     def _remember(self, target: str, ended: float, now: float) -> None:
         if offence := self.offences.get(target, now):
-            until = ended + self._options["remember"]
+            until = ended + self._options.remember
             self.offences.put(target, Offence(until, offence.blocks), now)
 
     def _forgive(

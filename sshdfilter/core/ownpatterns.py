@@ -5,12 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
+from sshdfilter.core.config import LogPattern
 from sshdfilter.core.patterns import IGNORE, LOGIN, PASSWORD, SILENT, Fields, Pattern
-
-if TYPE_CHECKING:
-    from sshdfilter.config.model import LogPattern
 
 K = TypeVar("K")
 V = TypeVar("V")

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Optional
+from typing import Any, Optional
 
-from sshdfilter.core.addresses import parse_address
+from sshdfilter.addresses import parse_address
+from sshdfilter.core.config import LogPattern
 from sshdfilter.core.events import Event
 from sshdfilter.core.ownpatterns import OwnPatterns, Reading
 from sshdfilter.core.patterns import (
@@ -20,9 +21,6 @@ from sshdfilter.core.patterns import (
     PatternSet,
 )
 from sshdfilter.core.tracker import Tracker
-
-if TYPE_CHECKING:
-    from sshdfilter.config.model import LogPattern
 
 # sshd cuts a message at 500 characters for syslog, its level included, and at 1021 for stderr. A
 # long name can so push the real address off the end, and leave a forged one in its place.

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-from sshdfilter.core.addresses import Network
+from sshdfilter.addresses import Network
 from sshdfilter.core.events import INVALID, NOAUTH, NOID
+from sshdfilter.core.regex_tree import Group
 from sshdfilter.text import FOREVER
-
-if TYPE_CHECKING:
-    from sshdfilter.config.syntax import Group
 
 KEYWORDS = ("DEFAULT", "INVALID", "DIRTY", "NOID", "NOAUTH", "TRUSTED")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-from sshdfilter.core.addresses import parse_address
+from sshdfilter.addresses import parse_address
 from sshdfilter.core.connections import GRACE, LIFETIME, Connection, Connections
 from sshdfilter.core.events import ACCEPTED, INVALID, NOAUTH, Event
 from sshdfilter.core.patterns import CLOSE, ENDINGS, LEAVE, LOGIN, SILENT, Fields, Pattern

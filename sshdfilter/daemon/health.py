@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import os
 import time
+from collections.abc import Callable
 from typing import Any
 
 from sshdfilter import __version__
 from sshdfilter.daemon.protection import Protection
-from sshdfilter.sources.sshd import RUNNING, Sshd
 from sshdfilter.system.jobs import Command, Job, Result, run
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.wrapper.sshd import RUNNING, Sshd
 
 _METRICS_EVERY = 15
 # node_exporter must never see half a file, and reads it as another user.
@@ -19,19 +20,18 @@ _REPLACE_FILE = 'umask 022 && cat > "$1.$$" && mv -f "$1.$$" "$1" || { rm -f "$1
 
 
 class Health:
-    def __init__(self, loop: Loop, log: Log, sshd: Sshd | None) -> None:
+    def __init__(
+        self, loop: Loop, log: Log, sshd: Sshd | None, protection: Callable[[], Protection | None]
+    ) -> None:
         self._loop = loop
         self._log = log
         self._sshd = sshd
-        self._protection: Protection | None = None
+        self._protection = protection
         self._started = time.monotonic()
         self._bugs = 0
         self._last_bug = ""
         self._metrics_fault: str | None = None
         self._metrics: Timer | Job | None = None
-
-    def watch(self, protection: Protection) -> None:
-        self._protection = protection
 
     def note_bug(self, error: Exception) -> None:
         trace, places = error.__traceback__, []
@@ -46,25 +46,23 @@ class Health:
 
     def _faults(self, protection: Protection) -> list[str | None]:
         """What keeps protection from working, or from lasting."""
-        keeper, sshd = protection.keeper, self._sshd
-        broken = f"{keeper.config.path} has errors, so no one is blocked; see sshdfilter check"
+        blocker, sshd = protection.blocker, self._sshd
+        broken = f"{blocker.config.path} has errors, so no one is blocked; see sshdfilter check"
         return [
-            broken if keeper.config.broken else None,
+            broken if blocker.config.broken else None,
             f"sshd is not listening ({sshd.state})" if sshd and sshd.state != RUNNING else None,
-            keeper.enforcer.fault if keeper.enforcer else keeper.no_firewall,
-            "suspended by SIGTSTP; SIGCONT resumes" if protection.watch.suspended else None,
+            blocker.enforcer.fault if blocker.enforcer else blocker.no_firewall,
+            "suspended by SIGTSTP; SIGCONT resumes" if protection.monitor.suspended else None,
             *protection.sources.faults(),
-            keeper.store.fault,
+            blocker.store.fault,
         ]
 
     def _warnings(self, protection: Protection) -> list[str | None]:
-        config, mail = protection.keeper.config, protection.watch.mailer.fault
+        config, mail = protection.blocker.config, protection.monitor.mailer.fault
         return [
             *protection.notices,
             *(str(problem) for problem in config.problems if problem.error),
-            "firewall=null: blocks are only logged"
-            if config.options["firewall"] == "null"
-            else None,
+            "firewall=null: blocks are only logged" if config.options.firewall == "null" else None,
             mail and f"mail: {mail}",
             *(f"could not look up {name}" for name in protection.names.unanswered[:10]),
             protection.fleet.warning if protection.fleet else None,
@@ -73,13 +71,13 @@ class Health:
         ]
 
     def status(self) -> dict[str, Any]:
-        protection, sshd = self._protection, self._sshd
+        protection, sshd = self._protection(), self._sshd
         if protection is None:
             fault = f"the filter could not start: {self._last_bug}"
             return {"ok": False, "running": False, "faults": [fault]}
-        keeper, watch = protection.keeper, protection.watch
-        ledger, faults = keeper.ledger, list(filter(None, self._faults(protection)))
-        last = watch.last_record
+        blocker, monitor = protection.blocker, protection.monitor
+        ledger, faults = blocker.ledger, list(filter(None, self._faults(protection)))
+        last = monitor.last_record
         return {
             "ok": not faults,
             "running": True,
@@ -88,19 +86,19 @@ class Health:
             "version": __version__,
             "pid": os.getpid(),
             "uptime": round(time.monotonic() - self._started),
-            "config": keeper.config.path,
-            "sources": list(keeper.config.options["logsource"]),
+            "config": blocker.config.path,
+            "sources": list(blocker.config.options.logsource),
             "sshd_pid": sshd and sshd.pid,
             "sshd_restarts": sshd.restarts if sshd else 0,
-            "firewall": keeper.enforcer and keeper.enforcer.name,
-            "chain": keeper.config.options["chain"],
-            "ports": keeper.ports,
-            "blocks": 0 if keeper.config.broken else len(ledger.blocks.rows),
-            "blocks_made": keeper.blocks_made,
-            "events": dict(watch.events),
-            "records": watch.records,
-            "last_record_age": None if last is None else round(keeper.clock.now() - last, 1),
-            "unrecognised": watch.recogniser.unrecognised,
+            "firewall": blocker.enforcer and blocker.enforcer.name,
+            "chain": blocker.config.options.chain,
+            "ports": blocker.ports,
+            "blocks": 0 if blocker.config.broken else len(ledger.blocks.rows),
+            "blocks_made": blocker.blocks_made,
+            "events": dict(monitor.events),
+            "records": monitor.records,
+            "last_record_age": None if last is None else round(blocker.clock.now() - last, 1),
+            "unrecognised": monitor.engine.recogniser.unrecognised,
             "skipped": protection.sources.skipped,
             "evicted": sum(table.evicted for table in ledger.tables.values()),
             "log_dropped": self._log.dropped,
@@ -116,7 +114,8 @@ class Health:
         self._metrics = command and Job(self._loop, command, _METRICS_EVERY, self._written)
 
     def _metrics_command(self, stopped: bool) -> Command | None:
-        path = self._protection and self._protection.keeper.config.options["metrics_file"]
+        protection = self._protection()
+        path = protection and protection.blocker.config.options.metrics_file
         if not path:
             return None
         from sshdfilter.daemon.metrics import render

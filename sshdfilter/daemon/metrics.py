@@ -18,7 +18,7 @@ _PLAIN = {
     "unrecognised": ("unrecognised_total", "Log records that no pattern knows."),
     "skipped": ("skipped_total", "Log lines skipped."),
     "evicted": ("evicted_total", "Entries dropped from a full table."),
-    "log_dropped": ("log_dropped_total", "Messages that the log did not take."),
+    "log_dropped": ("log_dropped_total", "Log messages that were dropped."),
     "sshd_restarts": ("sshd_restarts_total", "Times that sshd had to be started again."),
     "errors": ("errors_total", "Internal errors."),
 }

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterable
 
 from sshdfilter.core.events import ACCEPTED, Event
-from sshdfilter.daemon.keeper import Keeper
+from sshdfilter.daemon.blocker import Blocker
 from sshdfilter.system.jobs import Job, Result, python
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
@@ -33,37 +33,37 @@ def _look_up(
 class PolicyNames:
     """Refreshes the names in IPPOLICY. Each keeps its last good answer, also across a restart."""
 
-    def __init__(self, loop: Loop, log: Logger, keeper: Keeper) -> None:
+    def __init__(self, loop: Loop, log: Logger, blocker: Blocker) -> None:
         self.unanswered: list[str] = []
         self._loop = loop
         self._log = log
-        self._keeper = keeper
+        self._blocker = blocker
         self._pending: Job | Timer | None = None
 
     def refresh(self) -> None:
         self.close()
-        if names := self._keeper.ledger.policy.names:
+        if names := self._blocker.ledger.policy.names:
             self._pending = _look_up(self._loop, names, self._answered)
         else:
             self.unanswered = []
 
     def _answered(self, found: dict[str, list[str]]) -> None:
-        keeper = self._keeper
-        names, old = keeper.ledger.policy.names, keeper.store.meta.get("names", {})
+        blocker = self._blocker
+        names, old = blocker.ledger.policy.names, blocker.store.meta.get("names", {})
         unanswered = [name for name in names if not found.get(name)]
         for name in set(unanswered).difference(self.unanswered):
-            kept = "its last answer stays" if old.get(name) else "it stands for no address yet"
+            kept = "its last answer stays" if old.get(name) else "it matches no address yet"
             self._log.warning(f"could not look up {name}; {kept}")
         self.unanswered = unanswered
-        interval = keeper.config.options["names_refresh"]
+        interval = blocker.config.options.names_refresh
         wait = min(interval, _RETRY) if unanswered else interval
         self._pending = self._loop.later(wait, self.refresh)
         answers = {name: found.get(name) or old.get(name, []) for name in names}
         if answers != old:
-            keeper.store.set_meta("names", answers)
-            keeper.ledger.policy.set_answers(answers)
-            keeper.lift_exempt()
-            keeper.settle()
+            blocker.store.set_meta("names", answers)
+            blocker.ledger.policy.set_answers(answers)
+            blocker.lift_exempt()
+            blocker.settle()
 
     def close(self) -> None:
         if self._pending:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from sshdfilter.config import patterns
-from sshdfilter.config.model import Config
-from sshdfilter.daemon.keeper import Keeper
+from sshdfilter.core.config import Config
+from sshdfilter.core.options import Options
+from sshdfilter.core.tables import Block
+from sshdfilter.daemon.blocker import Blocker, Hooks
+from sshdfilter.daemon.monitor import Monitor
 from sshdfilter.daemon.names import PolicyNames
-from sshdfilter.daemon.watch import Watch
 from sshdfilter.sources.group import Sources
 from sshdfilter.system.interfaces import OwnAddresses
 from sshdfilter.system.locks import lock_state, run_path
@@ -35,55 +36,73 @@ _LOCK_PATIENCE = 10
 
 
 class Protection:
-    def __init__(self, loop: Loop, log: Logger, config: Config) -> None:
-        self.keeper = Keeper(loop, log, config)
-        self.keeper.make_enforcer()
-        self.names = PolicyNames(loop, log, self.keeper)
-        self.watch = Watch(loop, log, self.keeper)
+    def __init__(
+        self,
+        loop: Loop,
+        log: Logger,
+        config: Config,
+        on_listening: Callable[[], object] | None,
+        on_end: Callable[[], None],
+    ) -> None:
+        self.blocker = Blocker(
+            loop, log, config, Hooks(self._cut, self._placed, self._released, self._pardoned)
+        )
+        self.blocker.make_enforcer()
+        self.names = PolicyNames(loop, log, self.blocker)
+        self.monitor = Monitor(loop, log, self.blocker, on_listening)
         self.fleet: FleetLink | None = None
         self.notices: list[str] = []  # about the last reading of the rulebook
         self._loop = loop
         self._log = log
         self._sshd_ports: list[int] = []
         self._lock: int | None = None
-        patterns.on_stall = log.warning
         self._own = OwnAddresses(loop, self._own_changed)
-        self.keeper.set_own(self._own.addresses)
+        self.blocker.set_own(self._own.addresses)
         self._take_lock()
-        self.keeper.open(self._lock)
-        self.sources = Sources(loop, log, config.options, self.watch.take)
+        self.blocker.open(self._lock)
+        self.sources = Sources(loop, log, config.options, self.monitor.take, on_end)
         self.names.refresh()
         self._sweep_later()
         loop.call(self._join_fleet)
 
+    def _cut(self, targets: list[str]) -> None:
+        self.monitor.cut(targets)
+
+    def _placed(self, target: str, block: Block) -> None:
+        if self.fleet:
+            self.fleet.placed(target, block)
+
+    def _released(self, target: str) -> None:
+        if self.fleet:
+            self.fleet.released(target)
+
+    def _pardoned(self, target: str) -> None:
+        if self.fleet:
+            self.fleet.pardoned(target)
+
     def _join_fleet(self) -> None:
-        keeper = self.keeper
+        blocker = self.blocker
         if self.fleet:
             self.fleet.close()
         self.fleet = None
-        keeper.on_placed = lambda *_: None
-        keeper.on_released = keeper.on_pardon = lambda _: None
-        if keeper.config.broken:
+        if blocker.config.broken:
             return
-        if keeper.config.options["fleet"]:
+        if blocker.config.options.fleet:
             from sshdfilter.fleet.link import FleetLink
 
-            self.fleet = FleetLink(self._loop, self._log, keeper)
-            keeper.on_placed, keeper.on_pardon = self.fleet.placed, self.fleet.pardoned
-            keeper.on_released = self.fleet.released
-            self.fleet.suspended = self.watch.suspended
-        elif keeper.store.meta.get("fleet"):
+            self.fleet = FleetLink(self._loop, self._log, blocker, self.monitor.suspended)
+        elif blocker.store.meta.get("fleet"):
             from sshdfilter.fleet.adoption import leave
 
-            leave(keeper)
+            leave(blocker)
 
     def suspend(self, suspended: bool) -> None:
-        self.watch.suspended = suspended
+        self.monitor.suspended = suspended
         self._join_fleet()
 
     def _take_lock(self) -> None:
         """The last run's writer, or a command, may not have finished with the state."""
-        chain = self.keeper.config.options["chain"]
+        chain = self.blocker.config.options.chain
         try:
             self._lock = lock_state(chain, _LOCK_PATIENCE)
         except OSError:
@@ -93,22 +112,22 @@ class Protection:
             self._log.warning(f"another process holds {path}; going on without it")
 
     def _own_changed(self, addresses: list[str]) -> None:
-        self.keeper.set_own(addresses)
-        self.keeper.lift_exempt()
+        self.blocker.set_own(addresses)
+        self.blocker.lift_exempt()
 
     def _sweep_later(self) -> None:
         self._loop.later(_SWEEP, self._sweep)
 
     def _sweep(self) -> None:
         self._sweep_later()
-        self.keeper.ledger.sweep(self.keeper.clock.now())
-        self.keeper.settle()
+        self.blocker.ledger.sweep(self.blocker.clock.now())
+        self.blocker.settle()
 
     def cover(self, sshd_ports: list[int], done: Callable[[], object] = lambda: None) -> None:
         """Sets the firewall up on the ports that sshd listens on."""
-        config, keeper = self.keeper.config, self.keeper
-        ports = config.options["ports"] or sshd_ports
-        if sshd_ports != self._sshd_ports and config.options["firewalladd"]:
+        config, blocker = self.blocker.config, self.blocker
+        ports = config.options.ports or sshd_ports
+        if sshd_ports != self._sshd_ports and config.options.firewalladd:
             from sshdfilter.config.lint import port_warnings
 
             for problem in port_warnings(config, sshd_ports):
@@ -116,32 +135,34 @@ class Protection:
         self._sshd_ports = sshd_ports
 
         def restored(_: str | None) -> None:
-            keeper.lift_exempt()
+            blocker.lift_exempt()
             done()
 
-        if ports != keeper.ports:
-            keeper.restore(ports, restored)
+        if ports != blocker.ports:
+            blocker.restore(ports, restored)
 
     def reload(self, config: Config) -> None:
-        old = self.keeper.config
+        old = self.blocker.config
         if config.broken:
             self.notices = [f"{config.path} has errors and was not reloaded; see sshdfilter check"]
             self._log.error(f"{config.path} has errors; the old rulebook stays")
             return
-        stuck = [name for name in _NEED_RESTART if config.options[name] != old.options[name]]
+        changed = {
+            name for name, a, b in zip(Options._fields, config.options, old.options) if a != b
+        }
+        stuck = [name for name in _NEED_RESTART if name in changed]
         self.notices = [f"the new {name} takes effect at the next restart" for name in stuck]
         for notice in self.notices:
             self._log.warning(notice)
-        options: dict[str, Any] = {**config.options, **{name: old.options[name] for name in stuck}}
-        self.keeper.configure(config._replace(options=options))
-        self.watch.reconfigure()
+        options = config.options._replace(**{name: getattr(old.options, name) for name in stuck})
+        self.blocker.configure(config._replace(options=options))
+        self.monitor.reconfigure()
         self.names.refresh()
-        self.keeper.lift_exempt()
-        changed = {name for name in options if options[name] != old.options[name]}
+        self.blocker.lift_exempt()
         # Always, since the rulebook decides which of the fleet's blocks count here.
         self._loop.call(self._join_fleet)
-        if changed.intersection(_FIREWALL_OPTIONS) or self.keeper.enforcer is None:
-            self.keeper.replace_enforcer(self._cover_again)
+        if changed.intersection(_FIREWALL_OPTIONS) or self.blocker.enforcer is None:
+            self.blocker.replace_enforcer(self._cover_again)
         elif old.broken:
             self._cover_again()
         elif self._sshd_ports:
@@ -149,20 +170,20 @@ class Protection:
         self._log.info(f"reloaded {config.path}")
 
     def _cover_again(self) -> None:
-        self.keeper.ports = []
+        self.blocker.ports = []
         if self._sshd_ports:
             self.cover(self._sshd_ports)
 
     def close(self) -> None:
-        self.watch.close()
+        self.monitor.close()
         self.sources.close()
         self.names.close()
         self._own.close()
         if self.fleet:
             self.fleet.close()
-        if self.keeper.ports and self.keeper.has_firewall:
-            patience = self.keeper.config.options["command_timeout"] + 30
-            if fault := self.keeper.withdraw(patience):
+        if self.blocker.ports and self.blocker.has_firewall:
+            patience = self.blocker.config.options.command_timeout + 30
+            if fault := self.blocker.withdraw(patience):
                 self._log.error(f"could not take the rules out of the firewall: {fault}")
-        self.keeper.store.finish(10)
-        self._loop.run(lambda: self.watch.mailer.idle, 5)
+        self.blocker.store.finish(10)
+        self._loop.run(lambda: self.monitor.mailer.idle, 5)

@@ -4,31 +4,32 @@ from __future__ import annotations
 
 import os
 import sys
+from collections.abc import Callable
 from typing import NoReturn
 
 from sshdfilter import config as rulebooks
-from sshdfilter.config.model import Config, Problem
+from sshdfilter.core.config import Config, Problem
+from sshdfilter.core.options import JOURNAL, STANDARD_INPUT, WRAPPER
 from sshdfilter.daemon.instance import Instance
-from sshdfilter.daemon.service import Daemon
+from sshdfilter.daemon.lifecycle import Daemon
 from sshdfilter.errors import Fault, UsageFault
-from sshdfilter.sources import sshd_options
-from sshdfilter.sources.group import JOURNAL, STANDARD_INPUT, WRAPPER
-from sshdfilter.sources.sshd_listener import inherited_sockets
 from sshdfilter.system.jobs import which
+from sshdfilter.wrapper import command_line
+from sshdfilter.wrapper.listener import inherited_sockets
 
 
 def _overridden(config: Config, words: dict[str, list[str]]) -> Config:
-    options = dict(config.options)
+    options = config.options
     for value in words.get("logpid", ()):
         digits = value.removeprefix("-").isdecimal()
         if not digits and "/" not in value:
             raise UsageFault(f"logpid={value}: expected a pid or the path of a pid file")
-        options["logpid"] = max(0, int(value)) if digits else os.path.abspath(value)
+        options = options._replace(logpid=max(0, int(value)) if digits else os.path.abspath(value))
     if named := words.get("logsource"):
         special = (WRAPPER, STANDARD_INPUT, JOURNAL)
         named = [name if name in special else os.path.abspath(name) for name in named]
-        others = [name for name in options["logsource"] if name != WRAPPER]
-        options["logsource"] = list(dict.fromkeys(named + others))
+        others = [name for name in options.logsource if name != WRAPPER]
+        options = options._replace(logsource=list(dict.fromkeys(named + others)))
     return config._replace(options=options)
 
 
@@ -45,7 +46,7 @@ def _load(path: str) -> Config:
 
 
 def _sshd(config: Config) -> str:
-    path: str = config.options["sshdpath"]
+    path: str = config.options.sshdpath
     found = which(path)
     if found is None:
         raise Fault(f"there is no sshd at {path}; install openssh-server, or set sshdpath")
@@ -63,12 +64,9 @@ def _become(argv: list[str]) -> NoReturn:
         raise Fault(f"cannot run {argv[0]}: {error.strerror}") from error
 
 
-def _test(config: Config, arguments: list[str]) -> int:
+def _test(config: Config, arguments: list[str], ours: int) -> int:
     """`-t` checks both configurations."""
-    from sshdfilter.commands.check import report
-
-    ours = report(config)
-    if WRAPPER not in config.options["logsource"]:
+    if WRAPPER not in config.options.logsource:
         return ours
     sys.stdout.flush()
     sshd = _sshd(config)
@@ -82,26 +80,27 @@ def _fill_standard_descriptors() -> None:
     os.close(fd)
 
 
-def start(arguments: list[str]) -> int:
+def start(arguments: list[str], check: Callable[[Config], int]) -> int:
+    """`check` reports on a rulebook, and gives the exit status."""
     sockets = inherited_sockets()
     _fill_standard_descriptors()
-    words, rest = sshd_options.take_words(arguments)
+    words, rest = command_line.take_words(arguments)
     path = words["config"][-1] if "config" in words else None
 
     def read() -> Config:
         return _overridden(_load(os.path.abspath(path or rulebooks.default_path())), words)
 
     config = read()
-    invocation = sshd_options.parse(rest, sshd_options.is_dropbear(config.options))
+    invocation = command_line.parse(rest, command_line.is_dropbear(config.options))
     if invocation.alone:
         _become([_sshd(config), *rest])
     if invocation.test:
-        return _test(config, rest)
+        return _test(config, rest, check(config))
     if os.geteuid():
         raise Fault("only root can run sshd and change the firewall; run this with sudo")
-    sshd = _sshd(config) if WRAPPER in config.options["logsource"] else None
-    instance = Instance(config.options["chain"])
-    if not invocation.foreground and STANDARD_INPUT not in config.options["logsource"]:
+    sshd = _sshd(config) if WRAPPER in config.options.logsource else None
+    instance = Instance(config.options.chain)
+    if not invocation.foreground and STANDARD_INPUT not in config.options.logsource:
         instance.detach(keep_stderr=invocation.stderr)
     try:
         instance.write_pid()

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import re
 
-from sshdfilter.core.addresses import Network, netmask, parse_network
-from sshdfilter.firewalls.listed import Door, Listed, RuleList
+from sshdfilter.addresses import Network, netmask, parse_network
+from sshdfilter.firewalls.listed import Endpoint, Listed, RuleList
 from sshdfilter.firewalls.protocol import Steps
 
 # IPv4's rule 1 is the system's, and cannot be moved.
@@ -39,9 +39,9 @@ class Aix(RuleList):
                 rules.append(Listed((target, port), rule, field["Rule action"] == "deny"))
         return rules
 
-    def add(self, number: int, doors: list[Door]) -> Steps[None]:
+    def add(self, number: int, endpoints: list[Endpoint]) -> Steps[None]:
         top, anywhere = _TOP[number], _ANYWHERE[number]
-        for target, port in doors:
+        for target, port in endpoints:
             mask = netmask(target) if number == 4 else Network.of(target).prefix
             source = f"-s {target.partition('/')[0]} -m {mask}"
             match = f"{source} {anywhere} -O eq -P {port} -r L -w I -D sshdfilter_{self.chain}"

@@ -53,9 +53,12 @@ class _Change(Waiters):
 
 
 class Changes:
-    def __init__(self, loop: Loop, log: Logger, limit: float) -> None:
-        self.on_settled: Callable[[], None] = lambda: None
-        self.on_failure: Callable[[bool], None] = lambda forgotten: None
+    def __init__(
+        self, loop: Loop, log: Logger, limit: float, on_failure: Callable[[bool], None]
+    ) -> None:
+        """`on_failure` is told whether failed changes had to be forgotten."""
+        self._on_failure = on_failure
+        self._settled: Callable[[], None] | None = None
         self._loop = loop
         self._log = log
         self._limit = limit
@@ -105,13 +108,17 @@ class Changes:
 
     def pause(self) -> None:
         """Stops sending. What is running is ended, and waits with the rest."""
-        self._firewall = None
+        self._firewall = self._settled = None
         while self._tasks:
             self._tasks.pop().cancel()
         while self._running:
             self._put_back(self._backlog, *self._running.popitem())
 
-    def resume(self, firewall: Firewall, backlog: Blocks) -> None:
+    def resume(
+        self, firewall: Firewall, backlog: Blocks, settled: Callable[[], None] | None = None
+    ) -> None:
+        """`settled` is called once, when every change has had an outcome."""
+        self._settled = settled or self._settled
         self._firewall = firewall
         for target, seconds in backlog.items():
             if target not in self:
@@ -147,8 +154,9 @@ class Changes:
                 pass
         finally:
             self._flushing = False
-        if self.idle:
-            self.on_settled()
+        if self.idle and (settled := self._settled):
+            self._settled = None
+            settled()
 
     def _send(self, queue: dict[str, _Change], share: int) -> bool:
         """Starts one batch, unless 1/`share` of the places for commands are taken."""
@@ -212,7 +220,7 @@ class Changes:
             queue[target] = change
 
     def _plan_retry(self) -> None:
-        self.on_failure(self._shed())
+        self._on_failure(self._shed())
         if self._retry is None and self._failed:
             self._retry = self._loop.later(back_off(self._rounds), self._try_again)
             self._rounds += 1

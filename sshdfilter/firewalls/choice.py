@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterator
 
-from sshdfilter.config.model import Options
+from sshdfilter.core.options import Options
 from sshdfilter.errors import Fault
 from sshdfilter.firewalls.protocol import Firewall, Owner
 
@@ -21,9 +21,9 @@ def _load(name: str, options: Options, owner: Owner) -> Firewall:
 
 def candidates(options: Options, owner: Owner) -> Iterator[Firewall]:
     """The back ends to try, best first. Raises Fault if none has its tools."""
-    names = [options["firewall"]]
+    names = [options.firewall]
     if names == ["auto"]:
-        names = ["own"] if options["firewalladd"] else ["nftables", "iptables"]
+        names = ["own"] if options.firewalladd else ["nftables", "iptables"]
         # The Perl program's way on a BSD.
         if names != ["own"] and sys.platform != "linux":
             names = ["ipfw"]

@@ -14,8 +14,8 @@ from contextlib import suppress
 from heapq import nlargest
 from typing import NamedTuple
 
-from sshdfilter.config.model import Options
-from sshdfilter.core.addresses import parse_network
+from sshdfilter.addresses import parse_network
+from sshdfilter.core.options import Options
 from sshdfilter.firewalls.protocol import (
     TIMED_OUT,
     Blocks,
@@ -53,20 +53,20 @@ class Commands(Firewall):
 
     def __init__(self, options: Options, owner: Owner) -> None:
         super().__init__(options, owner)
-        self._folder = os.path.join(options["statedir"], f"{self.chain}.rules")
+        self._folder = os.path.join(options.statedir, f"{self.chain}.rules")
         self._rules: dict[str, Rule] = {}
         self._doubtful: set[str] = set()  # of those, the ones that may or may not be there
         self._busy: set[str] = set()
         self._failures: dict[str, int] = {}
         self._read = False
         self._numbers = range(0)
-        if re.search(r"\$\{?idx\b", options["firewalladd"]):
-            self._numbers = range(options["ipfwmin"], options["ipfwmax"] + 1)
+        if re.search(r"\$\{?idx\b", options.firewalladd):
+            self._numbers = range(options.ipfwmin, options.ipfwmax + 1)
             # There is then always a rule at rest to give way.
             self.parallel = min(self.parallel, len(self._numbers))
 
     def template(self, option: str, target: str) -> str:
-        template: str = self.options[option]
+        template: str = getattr(self.options, option)
         return template
 
     def script(self, option: str, target: str, rule: Rule) -> str:

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from time import process_time
 from typing import Optional
 
-from sshdfilter.core.addresses import Network, NetworkMap
+from sshdfilter.addresses import Network, NetworkMap
 from sshdfilter.system import connections
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer

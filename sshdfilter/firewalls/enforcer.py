@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
 
-from sshdfilter.config.model import Options
+from sshdfilter.core.options import Options
 from sshdfilter.firewalls.changes import Changes, Done, Waiters, cap
 from sshdfilter.firewalls.choice import candidates
 from sshdfilter.firewalls.protocol import Blocks, Refused, Steps
@@ -36,20 +36,21 @@ class Enforcer:
         log: Logger,
         options: Options,
         blocks: Callable[[], Iterable[tuple[str, float]]],
+        on_gave_way: Callable[[str], object] = lambda target: None,
+        describe: Callable[[str], Mapping[str, str]] = lambda target: {},
     ) -> None:
         """`blocks` yields the targets in force and their seconds left. Raises Fault."""
         self.blocks = blocks
-        self.on_gave_way: Callable[[str], None] = lambda target: None
+        self._on_gave_way = on_gave_way
         # What a file's own commands get as $user and $event for a target.
-        self.describe: Callable[[str], Mapping[str, str]] = lambda target: {}
+        self.describe = describe
         self._loop = loop
         self._log = log
-        self._limit: float = options["command_timeout"]
+        self._limit: float = options.command_timeout
         self._untried = candidates(options, self)
         self._firewall = next(self._untried)
         self._tried = [self._firewall]
-        self._changes = Changes(loop, log, self._limit)
-        self._changes.on_failure = self._change_failed
+        self._changes = Changes(loop, log, self._limit, self._change_failed)
         self._ports: Sequence[int] = ()
         self._guarding = False  # as a daemon does, and not just attached
         self._error: str | None = None
@@ -114,7 +115,6 @@ class Enforcer:
 
         def remove() -> None:
             left = self._changes.fault
-            self._changes.on_settled = lambda: None
             self._changes.clear()
             self._start(self._firewall.remove(), lambda no: removed(str(no) if no else left))
 
@@ -122,8 +122,7 @@ class Enforcer:
             self._task = None
             done(error)
 
-        self._changes.on_settled = remove
-        self._changes.resume(self._firewall, dict.fromkeys(self._firewall.to_lift(), 0))
+        self._changes.resume(self._firewall, dict.fromkeys(self._firewall.to_lift(), 0), remove)
 
     def close(self) -> None:
         """Stops watching, and leaves the rules."""
@@ -132,7 +131,7 @@ class Enforcer:
         self._firewall.close()
 
     def gave_way(self, target: str) -> None:
-        self._loop.soon(lambda: self.on_gave_way(target))
+        self._loop.soon(lambda: self._on_gave_way(target))
 
     def warn(self, message: str) -> None:
         self._log.warning(message)
@@ -145,7 +144,6 @@ class Enforcer:
         self._set_up()
 
     def _halt(self) -> None:
-        self._changes.on_settled = lambda: None
         self._changes.pause()
         while self._timers:
             self._timers.pop().cancel()
@@ -206,11 +204,9 @@ class Enforcer:
             self._watchdog = Watchdog(self._loop, self._firewall, self._check, self._repair)
             self._timers.append(self._loop.later(_PATIENCE, self._report))
             self._plan_rearming()
-        self._changes.on_settled = self._report
-        self._changes.resume(self._firewall, backlog)
+        self._changes.resume(self._firewall, backlog, self._report)
 
     def _report(self) -> None:
-        self._changes.on_settled = lambda: None
         self._waiters.tell(self._loop, None)
 
     def _set_up_failed(self, error: str) -> None:
@@ -241,7 +237,7 @@ class Enforcer:
         return not self._misses
 
     def _repair(self) -> None:
-        self.warn(f"the rules of {self._firewall.chain} are not whole; putting them back")
+        self.warn(f"firewall rules for {self._firewall.chain} are missing; restoring them")
         if self._misses <= _QUICK_REPAIRS:
             self._set_up()
             return

@@ -11,7 +11,7 @@ import re
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from sshdfilter.config.model import Options
+from sshdfilter.core.options import Options
 from sshdfilter.firewalls.protocol import (
     Blocks,
     Closable,

@@ -9,8 +9,8 @@ import os
 import re
 from collections.abc import Iterable
 
-from sshdfilter.blocklists.hosts import as_client
-from sshdfilter.config.model import Options
+from sshdfilter.addresses import as_libwrap
+from sshdfilter.core.options import Options
 from sshdfilter.firewalls.protocol import Blocks, Firewall, Owner, Steps, refusal, split
 from sshdfilter.system.jobs import python
 
@@ -29,20 +29,20 @@ class Hosts(Firewall):
 
     def __init__(self, options: Options, owner: Owner) -> None:
         super().__init__(options, owner)
-        self._file: str = options["hostsfile"]
+        self._file: str = options.hostsfile
         self._tag = f"sshdfilter-{self.chain}"
         daemons = {
             "sshd",
             "sshd-session",
-            options["sshdname"],
-            os.path.basename(options["sshdpath"]),
+            options.sshdname,
+            os.path.basename(options.sshdpath),
         }
         names = sorted(name for name in daemons if re.fullmatch(r"[\w.-]+", name))
         self._head = ", ".join([self._tag, *names])
         self._denies = os.path.basename(self._file) == "hosts.deny"
 
     def _line(self, target: str) -> str:
-        return f"{self._head}: {as_client(target)}{'' if self._denies else ' : deny'}"
+        return f"{self._head}: {as_libwrap(target)}{'' if self._denies else ' : deny'}"
 
     def _edit(self, add: Iterable[str], drop: Iterable[str] = (), tag: str = "") -> Steps[None]:
         lines = [f"+{self._line(each)}" for each in add] + [f"-{self._line(each)}" for each in drop]
@@ -60,7 +60,7 @@ class Hosts(Firewall):
         allow = os.path.join(os.path.dirname(self._file), "hosts.allow")
         if self._denies and _ADMITS_ALL.search((yield self.command("cat", allow)).out):
             self.owner.warn(f"{allow} admits everyone and is read first; set hostsfile={allow}")
-        sshd = self.options["sshdpath"]
+        sshd = self.options.sshdpath
         programs = [sshd, *(f"{folder}/sshd-session" for folder in _SESSION_FOLDERS)]
         if not (yield self.command("grep", "-l", "hosts_access", *programs)).out:
             self.owner.warn(f"{sshd} does not use libwrap; blocks hold only behind tcpd")

@@ -8,8 +8,8 @@ from __future__ import annotations
 import re
 from socket import getservbyname
 
-from sshdfilter.core.addresses import parse_network
-from sshdfilter.firewalls.listed import Door, Listed, RuleList
+from sshdfilter.addresses import parse_network
+from sshdfilter.firewalls.listed import Endpoint, Listed, RuleList
 from sshdfilter.firewalls.protocol import Blocks, Refused, Steps, label, version
 
 _FLAGS = {4: (), 6: ("-6",)}
@@ -46,10 +46,10 @@ class IpFilter(RuleList):
                     rules.append(Listed((target, _port(found[2])), found[0]))
         return rules
 
-    def add(self, number: int, doors: list[Door]) -> Steps[None]:
+    def add(self, number: int, endpoints: list[Endpoint]) -> Steps[None]:
         lines = [
             f"@1 block in quick proto tcp from {target} to any port = {port} flags S/SA {self._tag}"
-            for target, port in doors
+            for target, port in endpoints
         ]
         yield from self.run("ipf", *_FLAGS[number], "-f", "-", lines=lines)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from sshdfilter.core.addresses import parse_network
+from sshdfilter.addresses import parse_network
 from sshdfilter.firewalls.protocol import Blocks, Firewall, Refused, Steps, split
 
 _ADMITS = re.compile(r"allow (?:ip|tcp) from any to (?:any|me)(?: (?:dst-port )?([\d,]+))?")
@@ -42,7 +42,7 @@ class Ipfw(Firewall):
         ours, others = yield from self._survey()
         yield from self._on_table("create", "type", "addr", harmless="File exists")
         taken = {number for number, _ in others}
-        numbers = range(self.options["ipfwmin"], self.options["ipfwmax"] + 1)
+        numbers = range(self.options.ipfwmin, self.options.ipfwmax + 1)
         free = next((number for number in numbers if number not in taken), None)
         if free is None:
             raise Refused("every rule number from ipfwmin to ipfwmax is in use")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from sshdfilter.config.model import Options
+from sshdfilter.core.options import Options
 from sshdfilter.firewalls import ipset
 from sshdfilter.firewalls.protocol import (
     Blocks,

@@ -19,11 +19,11 @@ from sshdfilter.firewalls.protocol import (
     version,
 )
 
-Door = tuple[str, int]  # a target and a port
+Endpoint = tuple[str, int]  # a target and a port
 
 
 class Listed(NamedTuple):
-    door: Door
+    endpoint: Endpoint
     handle: str  # what `delete` needs
     drops: bool = True  # False for a rule that only goes with one that does
 
@@ -38,7 +38,7 @@ class RuleList(Firewall, ABC):
         """Our rules for this IP version."""
 
     @abstractmethod
-    def add(self, number: int, doors: list[Door]) -> Steps[None]: ...
+    def add(self, number: int, endpoints: list[Endpoint]) -> Steps[None]: ...
 
     @abstractmethod
     def delete(self, number: int, rules: list[Listed]) -> Steps[None]: ...
@@ -47,8 +47,8 @@ class RuleList(Firewall, ABC):
         """For a firewall in which what is listed is not yet in force."""
         yield from ()
 
-    def _missing(self, targets: list[str], rules: list[Listed]) -> list[Door]:
-        shut = {rule.door for rule in rules if rule.drops}
+    def _missing(self, targets: list[str], rules: list[Listed]) -> list[Endpoint]:
+        shut = {rule.endpoint for rule in rules if rule.drops}
         return [(each, port) for each in targets for port in self.ports if (each, port) not in shut]
 
     def restore(self, blocks: Blocks) -> Steps[Blocks]:
@@ -60,7 +60,9 @@ class RuleList(Firewall, ABC):
                 if number == 4:
                     raise
                 continue  # a host without IPv6; a block of such an address will say so
-            stale = [r for r in rules if r.door[0] not in blocks or r.door[1] not in self.ports]
+            stale = [
+                r for r in rules if r.endpoint[0] not in blocks or r.endpoint[1] not in self.ports
+            ]
             if stale:
                 yield from self.delete(number, stale)
             if rules:
@@ -74,16 +76,18 @@ class RuleList(Firewall, ABC):
     def _change(self, number: int, changes: Blocks) -> Steps[None]:
         blocked, lifted = split(changes)
         rules = yield from self.listing(number)
-        doors = self._missing(blocked, rules)
-        if old := [rule for rule in rules if rule.door[0] in lifted or rule.door in doors]:
+        endpoints = self._missing(blocked, rules)
+        if old := [
+            rule for rule in rules if rule.endpoint[0] in lifted or rule.endpoint in endpoints
+        ]:
             yield from self.delete(number, old)
-        if doors:
-            yield from self.add(number, doors)
+        if endpoints:
+            yield from self.add(number, endpoints)
         yield from self.activate(number)
-        if old or doors:
+        if old or endpoints:
             rules = yield from self.listing(number)
-        if self._missing(blocked, rules) or any(rule.door[0] in lifted for rule in rules):
-            raise Refused(f"{self.name} did not take the change")
+        if self._missing(blocked, rules) or any(rule.endpoint[0] in lifted for rule in rules):
+            raise Refused(f"{self.name} rejected the change")
 
     def intact(self, witness: str | None) -> Steps[bool]:
         if witness is None:

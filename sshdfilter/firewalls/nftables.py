@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from itertools import islice
 
-from sshdfilter.config.model import Options
-from sshdfilter.core.addresses import netmask
+from sshdfilter.addresses import netmask
+from sshdfilter.core.options import Options
 from sshdfilter.firewalls.protocol import (
     Blocks,
     Closable,
@@ -67,7 +67,7 @@ class Nftables(Firewall):
         super().__init__(options, owner)
         self._table_name = f"sshdfilter_{self.chain}"
         self._table = f"inet {self._table_name}"
-        prefixes = (f"v4_{options['ip4prefix']}", f"v6_{options['ip6prefix'] or 64}")
+        prefixes = (f"v4_{options.ip4prefix}", f"v6_{options.ip6prefix or 64}")
         self._usual = {"v4_32", "v6_128", *prefixes}
         self._sets: set[str] = set()
         self._held: set[str] | None = None  # what may be in them, if we filled them
@@ -80,7 +80,7 @@ class Nftables(Firewall):
         try:
             yield from self._build(first)
         except Refused as refused:
-            if "syntax error" not in str(refused) or self.chain != self.options["chain"]:
+            if "syntax error" not in str(refused) or self.chain != self.options.chain:
                 raise
             self.chain = f"_{self.chain}"  # nft cannot quote a name that is one of its words
             yield from self._build(first)

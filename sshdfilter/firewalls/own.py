@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable
 
-from sshdfilter.config.model import Options
+from sshdfilter.core.options import Options
 from sshdfilter.firewalls.commands import Commands, Rule
 from sshdfilter.firewalls.protocol import (
     Blocks,
@@ -49,7 +49,7 @@ class ChainCommands(IptablesCommands):
     def __init__(self, options: Options, owner: Owner, tool: str) -> None:
         super().__init__(options, owner)
         self.tools = (for_version(4, tool),)
-        add = options["firewalladd"]
+        add = options.firewalladd
         self._jumps = set(re.findall(r"\s(?:-j|--jump)\s+([\w-]+)", add))
         self._chains = Chains(self, tool, self._is_ours)
         self._missed: str | None = None
@@ -66,7 +66,7 @@ class ChainCommands(IptablesCommands):
         left = dict((yield from super().restore(blocks)))
         self._doubtful = set(self._rules)
         parts = by_version(blocks if self._plain else {})
-        line = _bare(self.options["firewalladd"]).split(None, 1)[1]
+        line = _bare(self.options.firewalladd).split(None, 1)[1]
         for number, listing in (yield from self._chains.survey()).items():
             rules = [render(line, ip=target, chain=self.chain) for target in parts[number]]
             yield from self._chains.of[number].set_up(listing, self.ports, rules)
@@ -112,7 +112,7 @@ class ChainCommands(IptablesCommands):
 
 
 def create(options: Options, owner: Owner) -> Firewall:
-    add, chain = _bare(options["firewalladd"]), options["chain"]
+    add, chain = _bare(options.firewalladd), options.chain
     if not re.search(r"\s(?:-t|--table)\s", add):
         for tool, name in re.findall(_ADDITION, add):
             if name.strip("\\\"'") in ("$chain", "${chain}", chain):

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
 from typing import Optional, Protocol, TypeVar
 
-from sshdfilter.config.model import Options
+from sshdfilter.core.options import Options
 from sshdfilter.system.jobs import Command, Result, search_path, which
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import FOREVER
@@ -64,9 +64,9 @@ class Firewall:
     def __init__(self, options: Options, owner: Owner) -> None:
         self.options = options
         self.owner = owner
-        self.chain: str = options["chain"]
+        self.chain: str = options.chain
         self.ports: Sequence[int] = ()
-        folder = options["fwcmdpath"]
+        folder = options.fwcmdpath
         self.path = f"{folder}:{search_path()}" if folder else search_path()
 
     def restore(self, blocks: Blocks) -> Steps[Blocks]:

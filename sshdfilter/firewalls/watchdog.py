@@ -24,7 +24,7 @@ class Watchdog:
         damaged: Callable[[], None],
     ) -> None:
         self._loop = loop
-        self._limit = firewall.options["command_timeout"]
+        self._limit = firewall.options.command_timeout
         self._check = check
         self._damaged = damaged
         self._timer: Timer | None = None

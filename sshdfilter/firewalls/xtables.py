@@ -169,7 +169,7 @@ class Chains:
         return bool(self.of[number].unusable) and not _host_has_ipv6()
 
     def introduce(self) -> Steps[None]:
-        """Learns how to watch, and warns of an IPv6 door that cannot be shut."""
+        """Learns how to watch, and warns of IPv6 that cannot be blocked."""
         said = yield self._firewall.command(self.of[4].tool, "--version")
         self._over_nftables = "nf_tables" in said.out
         if self.of[6].unusable and not self.needless(6):

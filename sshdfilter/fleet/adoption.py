@@ -5,14 +5,40 @@ It only ever changes blocks that came from the fleet, and touches no count and n
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Protocol
 
-from sshdfilter.core.addresses import Network
+from sshdfilter.addresses import Network
+from sshdfilter.core.config import Config
+from sshdfilter.core.ledger import Ledger
+from sshdfilter.core.options import Options
 from sshdfilter.core.tables import FLEET, Block
+from sshdfilter.system.clock import Clock
 
-if TYPE_CHECKING:
-    from sshdfilter.daemon.keeper import Keeper
+
+class _Store(Protocol):
+    meta: dict[str, Any]
+
+    def set_meta(self, key: str, value: object) -> None: ...
+
+
+class Blocker(Protocol):
+    """What the fleet needs of the daemon."""
+
+    config: Config
+    clock: Clock
+    ledger: Ledger
+
+    @property
+    def store(self) -> _Store: ...
+
+    def place(self, target: str, block: Block, *, quiet: bool) -> None: ...
+
+    def enforce(self, target: str, block: Block) -> None: ...
+
+    def release(self, target: str, why: str) -> None: ...
+
+    def settle(self) -> None: ...
 
 
 class Verdict(NamedTuple):
@@ -22,43 +48,43 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def _width_option(target: str) -> str:
-    return "fleet_ip6prefix" if ":" in target else "fleet_ip4prefix"
+def _widest(target: str, options: Options) -> int:
+    return options.fleet_ip6prefix if ":" in target else options.fleet_ip4prefix
 
 
-def too_wide(target: str, options: Mapping[str, Any]) -> str | None:
+def too_wide(target: str, options: Options) -> str | None:
     """The option that forbids this target, if one does."""
-    option, prefix = _width_option(target), target.partition("/")[2]
-    return option if prefix and int(prefix) < options[option] else None
+    option, prefix = f"fleet_ip{6 if ':' in target else 4}prefix", target.partition("/")[2]
+    return option if prefix and int(prefix) < _widest(target, options) else None
 
 
-def _lift(keeper: Keeper, target: str, why: str) -> None:
-    keeper.ledger.lift(target, keeper.clock.now())
-    keeper.release(target, why)
+def _lift(blocker: Blocker, target: str, why: str) -> None:
+    blocker.ledger.lift(target, blocker.clock.now())
+    blocker.release(target, why)
 
 
-def leave(keeper: Keeper) -> None:
+def leave(blocker: Blocker) -> None:
     """For a host that is no longer a member, and so would never hear of an unblock."""
-    for target, block in list(keeper.ledger.blocks.rows.items()):
+    for target, block in list(blocker.ledger.blocks.rows.items()):
         if block.origin == FLEET:
-            _lift(keeper, target, "this host has left the fleet")
-    keeper.store.set_meta("fleet", False)
-    keeper.settle()
+            _lift(blocker, target, "this host has left the fleet")
+    blocker.store.set_meta("fleet", False)
+    blocker.settle()
 
 
 class Adoption:
-    def __init__(self, keeper: Keeper) -> None:
+    def __init__(self, blocker: Blocker) -> None:
         self.refused = 0
-        self._keeper = keeper
-        self._ledger = keeper.ledger
-        self._options = options = keeper.config.options
-        self._numbered = options["firewall"] == "auto" and "idx" in options["firewalladd"]
+        self._blocker = blocker
+        self._ledger = blocker.ledger
+        self._options = options = blocker.config.options
+        self._numbered = options.firewall == "auto" and "idx" in options.firewalladd
         # The targets with a login, by the widest network that the fleet could block around them.
         self._logins: dict[Network, set[str]] = {}
         self._indexed: dict[str, object] = {}
 
     def _neighbourhood(self, target: str) -> Network:
-        return Network.of(target, self._options[_width_option(target)])
+        return Network.of(target, _widest(target, self._options))
 
     def _index_logins(self) -> None:
         rows = self._ledger.logins.rows
@@ -88,7 +114,7 @@ class Adoption:
     def _full(self) -> bool:
         """The fleet's blocks must not push this host's own out of the table or the firewall."""
         blocks, options = self._ledger.blocks, self._options
-        numbers = options["ipfwmax"] - options["ipfwmin"] + 1
+        numbers = options.ipfwmax - options.ipfwmin + 1
         if self._numbered and len(blocks.rows) >= numbers // 2:
             return True
         return len(blocks.rows) - blocks.by_hand >= blocks.cap
@@ -96,14 +122,14 @@ class Adoption:
     def apply(self, verdict: Verdict, quiet: bool) -> bool:
         """Whether it made a new block."""
         target, until, source, reason = verdict
-        blocks, now = self._ledger.blocks, self._keeper.clock.now()
+        blocks, now = self._ledger.blocks, self._blocker.clock.now()
         old = blocks.rows.get(target)
         # One of our own that has just run out is released first, and the verdict then comes again.
         if old is not None and old.origin != FLEET:
             return False
         if until <= now:
             if old is not None:
-                _lift(self._keeper, target, "the fleet has lifted it")
+                _lift(self._blocker, target, "the fleet has lifted it")
             return False
         if (old is None and self._full()) or self._objection(target, now):
             self.refused += 1
@@ -111,21 +137,21 @@ class Adoption:
         block = Block(until, round(until - now), FLEET, f"fleet, from {source}", reason, source)
         blocks.put(target, block, now)
         if old is None:
-            self._keeper.place(target, block, quiet=quiet)
+            self._blocker.place(target, block, quiet=quiet)
         else:
-            self._keeper.enforce(target, block)
+            self._blocker.enforce(target, block)
         return old is None
 
     def review(self, targets: Iterable[str]) -> None:
         """Holds blocks that were taken earlier to today's rulebook, with or without a server."""
-        blocks, now = self._ledger.blocks, self._keeper.clock.now()
-        latest = now + self._options["fleet_max_time"]
+        blocks, now = self._ledger.blocks, self._blocker.clock.now()
+        latest = now + self._options.fleet_max_time
         for target in targets:
             block = blocks.get(target, now)
             if block is None or block.origin != FLEET:
                 continue
             if why := self._objection(target, now):
-                _lift(self._keeper, target, why)
+                _lift(self._blocker, target, why)
             elif block.until > latest:
                 blocks.put(target, block := block._replace(until=latest), now)
-                self._keeper.enforce(target, block)
+                self._blocker.enforce(target, block)

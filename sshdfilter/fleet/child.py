@@ -24,12 +24,14 @@ class Child:
         loop: Loop,
         on_start: Callable[[Channel], object],
         on_message: Callable[[Any], object],
+        on_drained: Callable[[], object],
         on_fault: Callable[[str], object],
     ) -> None:
         self.channel: Channel | None = None
         self._loop = loop
         self._on_start = on_start
         self._on_message = on_message
+        self._on_drained = on_drained
         self._on_fault = on_fault
         self._pid = 0
         self._failures = 0
@@ -39,7 +41,9 @@ class Child:
     def _start(self) -> None:
         try:
             ours, theirs = socket.socketpair()
-            self.channel = Channel(self._loop, ours, self._hear, lambda: self._fail("ended"))
+            self.channel = Channel(
+                self._loop, ours, self._hear, lambda: self._fail("ended"), self._on_drained
+            )
             with theirs, open(os.devnull, "wb") as null:
                 command = jobs.python("sshdfilter.fleet")
                 pid = self._pid = jobs.spawn(command, theirs.fileno(), null.fileno(), null.fileno())
@@ -72,7 +76,7 @@ class Child:
         self.close()
         self._timer = self._loop.later(back_off(self._failures), self._start)
         self._failures += 1
-        self._on_fault(f"the process that talks to it {why}")
+        self._on_fault(f"the Redis client process {why}")
 
     def close(self) -> None:
         self._timer.cancel()

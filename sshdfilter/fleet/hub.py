@@ -5,15 +5,16 @@ from __future__ import annotations
 import os
 import socket
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 from urllib.parse import unquote_to_bytes
 
 import redis
 
+from sshdfilter.config.fleet_url import locate
+from sshdfilter.core.options import Options
 from sshdfilter.errors import Fault
-from sshdfilter.fleet.location import locate
 from sshdfilter.fleet.replies import Refusal, Replies
 from sshdfilter.text import decode, escape
 
@@ -45,12 +46,12 @@ def _entries(reply: Any) -> list[Entry]:
 class Hub:
     """Every method raises Fault, with words that are safe to show."""
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
+    def __init__(self, options: Options) -> None:
         self.notice: str | None = None
-        self._place = locate(options["fleet"])
-        self._cafile: str = options["fleet_cafile"]
+        self._place = locate(options.fleet)
+        self._cafile: str = options.fleet_cafile
         self._password = unquote_to_bytes(self._place.password)
-        if path := options["fleet_password_file"]:
+        if path := options.fleet_password_file:
             self._read_password(path)
         with ExitStack() as stack, self._faults():
             self._talk, self._answers, _ = self._connect(stack)

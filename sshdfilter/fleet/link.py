@@ -7,24 +7,20 @@ as `own`, `held`, `free` or `pardon`. Back come `verdicts`, `delivered`, `overru
 from __future__ import annotations
 
 import socket
+from collections.abc import Iterator
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from sshdfilter.config.fleet_url import locate
 from sshdfilter.core.tables import FLEET, FORCED, MANUAL, RULE, Block
-from sshdfilter.fleet.adoption import Adoption, Verdict
+from sshdfilter.fleet.adoption import Adoption, Blocker, Verdict
 from sshdfilter.fleet.child import Child
 from sshdfilter.fleet.health import LinkHealth
-from sshdfilter.fleet.location import locate
 from sshdfilter.fleet.messages import LONGEST_NAME
 from sshdfilter.system.channel import Channel
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import escape
-
-if TYPE_CHECKING:
-    from collections.abc import Iterator
-
-    from sshdfilter.daemon.keeper import Keeper
 
 # Not a `-` line's, which says who may come to this host and not who guesses; nor an import's.
 _SHARED = (RULE, MANUAL, FORCED)
@@ -34,16 +30,16 @@ _LOG_BACKLOG_EVERY = 10
 
 
 class FleetLink:
-    def __init__(self, loop: Loop, log: Logger, keeper: Keeper) -> None:
-        self.suspended = False  # takes no new block
+    def __init__(self, loop: Loop, log: Logger, blocker: Blocker, suspended: bool) -> None:
+        self._suspended = suspended  # takes no new block
         self._loop = loop
         self._log = log
-        self._keeper = keeper
-        options, meta = keeper.config.options, keeper.store.meta
-        self._options = {name: options[name] for name in options if name.startswith("fleet")}
-        self._name = escape(options["fleet_name"] or socket.gethostname())[:LONGEST_NAME]
-        self._health = LinkHealth(log, keeper.clock, str(locate(options["fleet"])), self._name)
-        self._adoption = Adoption(keeper)
+        self._blocker = blocker
+        options, meta = blocker.config.options, blocker.store.meta
+        self._options = {k: v for k, v in options._asdict().items() if k.startswith("fleet")}
+        self._name = escape(options.fleet_name or socket.gethostname())[:LONGEST_NAME]
+        self._health = LinkHealth(log, blocker.clock, str(locate(options.fleet)), self._name)
+        self._adoption = Adoption(blocker)
         # Until they are in the stream, so that they outlast a restart.
         self._pardons: dict[str, None] = dict.fromkeys(meta.get("pardons", ()))
         # Our blocks that were unblocked elsewhere, and must not be sent again after a wipe.
@@ -53,9 +49,9 @@ class FleetLink:
         self._briefing: Iterator[str] | None = None
         self._flushing = self._closed = False
         self._unlogged = 0
-        self._child = Child(loop, self._brief, self._hear, self._health.failed)
-        keeper.store.set_meta("fleet", True)
-        self._review(iter(list(keeper.ledger.blocks.rows)))
+        self._child = Child(loop, self._brief, self._hear, self._flush, self._health.failed)
+        blocker.store.set_meta("fleet", True)
+        self._review(iter(list(blocker.ledger.blocks.rows)))
 
     def _review(self, targets: Iterator[str]) -> None:
         if not self._closed and (some := list(islice(targets, _SLICE))):
@@ -76,8 +72,8 @@ class FleetLink:
         self._flush_soon()
 
     def _store(self, key: str, targets: dict[str, None]) -> None:
-        self._keeper.store.set_meta(key, list(islice(reversed(targets), _MOST_STORED))[::-1])
-        self._keeper.settle()
+        self._blocker.store.set_meta(key, list(islice(reversed(targets), _MOST_STORED))[::-1])
+        self._blocker.settle()
 
     def _change(self, target: str, fresh: bool) -> None:
         if target in self._overruled:
@@ -87,14 +83,13 @@ class FleetLink:
         self._flush_soon()
 
     def _brief(self, channel: Channel) -> None:
-        channel.on_drained = self._flush
-        channel.send([["order", self._options, self._name, self._keeper.clock.reading()]])
+        channel.send([["order", self._options, self._name, self._blocker.clock.reading()]])
         self._new_pardons = list(self._pardons)
-        self._briefing = iter(list(self._keeper.ledger.blocks.rows))
+        self._briefing = iter(list(self._blocker.ledger.blocks.rows))
         self._flush_soon()
 
     def _note(self, target: str, fresh: bool) -> list[object]:
-        block = self._keeper.ledger.blocks.rows.get(target)
+        block = self._blocker.ledger.blocks.rows.get(target)
         if block and block.origin == FLEET:
             return ["held", target, block.until, block.source]
         if block and block.origin in _SHARED and target not in self._overruled:
@@ -145,7 +140,7 @@ class FleetLink:
         wanted = [
             each
             for each in verdicts
-            if not (each.until and (self.suspended or each.target in self._pardons))
+            if not (each.until and (self._suspended or each.target in self._pardons))
         ]
         made = sum(self._adoption.apply(each, quiet) for each in wanted)
         if quiet and made:

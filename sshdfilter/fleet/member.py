@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
+from sshdfilter import config
 from sshdfilter.errors import Fault
 from sshdfilter.fleet.bookmark import Bookmark
 from sshdfilter.fleet.child import BEAT
@@ -56,10 +57,11 @@ class Member:
         *lines, self._unread = (self._unread + data).split(b"\n")
         for kind, *details in (note for line in lines for note in json.loads(line)):
             if kind == "order":
-                self._options, self._name, reading = details
+                given, self._name, reading = details
+                self._options = config.parse("").options._replace(**given)
                 self._clock.resume(reading)
                 self._reports = Reports(self._options)
-                self._outbox = Outbox(self._name, self._options["fleet_rate"])
+                self._outbox = Outbox(self._name, self._options.fleet_rate)
             elif kind == "own":
                 self._outbox.blocked(*details)
             elif kind == "held":

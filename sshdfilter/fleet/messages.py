@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sshdfilter.core.addresses import Network, parse_network
+from sshdfilter.addresses import Network, parse_network
 from sshdfilter.text import FOREVER, decode, escape
 
 VERSION = b"1"

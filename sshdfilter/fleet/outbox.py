@@ -5,8 +5,8 @@ Nothing is queued on disk. After any break the stream is read, and what it lacks
 
 from __future__ import annotations
 
-from sshdfilter.fleet.bucket import Bucket
 from sshdfilter.fleet.messages import BLOCK, UNBLOCK, WITHDRAW, Message, ended_by
+from sshdfilter.fleet.rate_limit import RateLimit
 
 # Ends this close are one block's: the connections that a block cuts off move its end a little.
 SAME_END = 60
@@ -18,7 +18,7 @@ class Outbox:
     def __init__(self, name: str, rate: int) -> None:
         self._name = name
         self._rate = rate * _MARGIN
-        self._pace = Bucket(self._rate)
+        self._pace = RateLimit(self._rate)
         self._own: dict[str, tuple[float, str]] = {}  # the end and the reason
         self._published: dict[str, float] = {}  # as read from the stream
         self._cancelled: dict[str, tuple[float, str]] = {}  # the end, and whose unblock it was
@@ -56,7 +56,7 @@ class Outbox:
 
     def start_over(self) -> None:
         self._published.clear()
-        self._pace = Bucket(self._rate)
+        self._pace = RateLimit(self._rate)
 
     def expects(self, entry: bytes) -> bool:
         return entry in self._flying

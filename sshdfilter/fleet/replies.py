@@ -56,7 +56,7 @@ class Replies:
     def _array(self, length: int, depth: int) -> list[Any] | None:
         self._arrays += 1
         if depth > _DEEPEST or self._arrays > _MOST_ARRAYS:
-            raise ValueError("more than was asked for")
+            raise ValueError("the server sent more data than requested")
         items: list[Any] = []
         strings, whole = 0, length >= 0
         for _ in range(length):

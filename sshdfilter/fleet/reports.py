@@ -5,12 +5,12 @@ Pure: it is handed the time. Every table is capped, whatever the stream holds.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from sshdfilter.core.options import Options
 from sshdfilter.fleet.adoption import Verdict, too_wide
-from sshdfilter.fleet.bucket import Bucket
 from sshdfilter.fleet.messages import BLOCK, WITHDRAW, Message, ended_by
+from sshdfilter.fleet.rate_limit import RateLimit
 from sshdfilter.text import FOREVER
 
 MOST_TARGETS = 100_000
@@ -32,15 +32,15 @@ class _Report(NamedTuple):
 
 
 class Reports:
-    def __init__(self, options: Mapping[str, Any]) -> None:
+    def __init__(self, options: Options) -> None:
         self._options = options
-        self._quorum: int = options["fleet_quorum"]
+        self._quorum: int = options.fleet_quorum
         self._reports: dict[str, list[_Report]] = {}  # the last to end comes first
         self._held: dict[str, tuple[float, str]] = {}  # the end and source that the daemon has
         self._changed: set[str] = set()
         self._waiting: dict[str, None] = {}
-        self._buckets: dict[str, Bucket] = {}
-        self._pace = Bucket(_WHOLE_FLEET * options["fleet_rate"])
+        self._buckets: dict[str, RateLimit] = {}
+        self._pace = RateLimit(_WHOLE_FLEET * options.fleet_rate)
         self._grace_ends = FOREVER
 
     @property
@@ -72,7 +72,7 @@ class Reports:
                 self._drop(target, message.host if message.kind == WITHDRAW else None)
             return None
         target, host = message.target, message.host
-        until = min(message.until, message.sent + self._options["fleet_max_time"])
+        until = min(message.until, message.sent + self._options.fleet_max_time)
         if until <= now:
             self._drop(target, host)
             return None
@@ -89,11 +89,11 @@ class Reports:
         self._changed.add(target)
         return None
 
-    def _bucket(self, host: str) -> Bucket:
+    def _bucket(self, host: str) -> RateLimit:
         if host not in self._buckets:
             if len(self._buckets) >= _MOST_MEMBERS:
                 self._buckets.clear()
-            self._buckets[host] = Bucket(self._options["fleet_rate"])
+            self._buckets[host] = RateLimit(self._options.fleet_rate)
         return self._buckets[host]
 
     def _drop(self, target: str, host: str | None) -> None:

@@ -10,10 +10,11 @@ from contextlib import closing, contextmanager, suppress
 from glob import escape, glob
 
 from sshdfilter import __version__
-from sshdfilter.config.model import Config
-from sshdfilter.control import client
+from sshdfilter.control.client import Remote
+from sshdfilter.core.config import Config
+from sshdfilter.daemon import access
 from sshdfilter.errors import Fault
-from sshdfilter.install import door, record
+from sshdfilter.install import endpoints, record
 from sshdfilter.install.files import Files, look, missing_folders, put, remove_if_empty
 from sshdfilter.install.plan import Plan
 from sshdfilter.install.record import Record
@@ -50,7 +51,7 @@ def see_it_through() -> None:
 
 
 def daemon_runs(config: Config) -> bool:
-    remote = client.Remote.open(config.options)
+    remote = Remote.open(config.options)
     if remote:
         remote.close()
     return remote is not None
@@ -58,7 +59,7 @@ def daemon_runs(config: Config) -> bool:
 
 def trouble(config: Config) -> str | None:
     """Why the filter is not protecting."""
-    remote = client.Remote.open(config.options)
+    remote = Remote.open(config.options)
     if remote is None:
         return _NOT_RUNNING
     try:
@@ -79,19 +80,19 @@ def _insist(problem: Callable[[], str | None], patience: float = 20) -> None:
         time.sleep(0.2)
 
 
-class _Doors:
+class _Listeners:
     """Each that answered before must answer afterwards; if none did, any will do."""
 
-    def __init__(self, doors: Sequence[door.Door], needed: bool) -> None:
-        self._doors = doors
+    def __init__(self, listeners: Sequence[endpoints.Endpoint], needed: bool) -> None:
+        self._listeners = listeners
         self._needed = needed
-        self.before = self.open = list(filter(door.answers, doors))
+        self.before = self.open = list(filter(endpoints.answers, listeners))
 
     def shut(self) -> str | None:
-        self.open = list(filter(door.answers, self.before or self._doors))
-        lost = [each for each in self.before or self._doors if each not in self.open]
+        self.open = list(filter(endpoints.answers, self.before or self._listeners))
+        lost = [each for each in self.before or self._listeners if each not in self.open]
         fine = not lost if self.before else self.open or not self._needed
-        return None if fine else f"sshd does not answer at {door.show(lost)}"
+        return None if fine else f"sshd does not answer at {endpoints.show(lost)}"
 
 
 def _try_each(commands: Commands) -> None:
@@ -100,8 +101,8 @@ def _try_each(commands: Commands) -> None:
             perform(words)
 
 
-def _go_back(why: Exception, before: Files, commands: Commands, doors: _Doors) -> list[str]:
-    """Goes on past any failure, since each step may be the one that opens the door."""
+def _go_back(why: Exception, before: Files, commands: Commands, listeners: _Listeners) -> list[str]:
+    """Goes on past any failure, since each step may be the one that brings sshd back."""
     faults = []
     for path, file in reversed(list(before.items())):
         try:
@@ -110,10 +111,10 @@ def _go_back(why: Exception, before: Files, commands: Commands, doors: _Doors) -
             faults.append(str(fault))
     _try_each(commands)
     try:
-        _insist(doors.shut)
+        _insist(listeners.shut)
     except Fault as fault:
         faults.append(f"{fault}: KEEP THIS SESSION OPEN, and start sshd by hand")
-    answering = f", and sshd answers at {door.show(doors.open)}" if doors.open else ""
+    answering = f", and sshd answers at {endpoints.show(listeners.open)}" if listeners.open else ""
     outcome = faults or [f"everything was put back{answering}"]
     return [str(why) if isinstance(why, Fault) else f"internal error: {why!r}", *outcome]
 
@@ -125,7 +126,7 @@ def _state_files(config: Config) -> list[str]:
 def _teardown(config: Config) -> str | None:
     """A filter that was killed has left its rules behind."""
     try:
-        fault: str | None = client.ask(config, "teardown")["fault"]
+        fault: str | None = access.ask(config, "teardown")["fault"]
     except Fault as error:
         return str(error)
     return fault
@@ -133,7 +134,7 @@ def _teardown(config: Config) -> str | None:
 
 def _allow(config: Config, addresses: Sequence[str]) -> None:
     entries = [{"address": address, "seconds": None} for address in addresses]
-    answer = client.ask(config, "allow", entries=entries)
+    answer = access.ask(config, "allow", entries=entries)
     if why := answer["unsaved"] or "; ".join(each["why"] for each in answer["refused"]):
         raise Fault(f"cannot exempt {', '.join(addresses)}: {why}")
 
@@ -142,15 +143,15 @@ def _exempt(plan: Plan) -> list[str]:
     """Returns the addresses that were not allowed before."""
     if not plan.addresses:
         return []
-    rows = client.ask(plan.config, "list", allowed=True).get("rows", ())
+    rows = access.ask(plan.config, "list", allowed=True).get("rows", ())
     _allow(plan.config, plan.addresses)
     return sorted(set(plan.addresses) - {row["address"] for row in rows})
 
 
-def install(plan: Plan) -> list[door.Door]:
+def install(plan: Plan) -> list[endpoints.Endpoint]:
     """Returns where sshd answers."""
     config, noted = plan.config, plan.record
-    doors = _Doors(plan.doors, needed=not noted.standalone)
+    listeners = _Listeners(plan.listeners, needed=not noted.standalone)
     files = {record.PATH: noted.as_file(), **plan.files}
     before = {path: look(path) for path in files}
     folders = missing_folders([*files, database.path_of(config.options)])
@@ -162,7 +163,7 @@ def install(plan: Plan) -> list[door.Door]:
         started = True
         for words in noted.start:
             perform(words)
-        _insist(doors.shut)
+        _insist(listeners.shut)
         _insist(lambda: None if daemon_runs(config) else _NOT_RUNNING)
         _insist(lambda: trouble(config), 5)
     except Exception as why:
@@ -174,18 +175,20 @@ def install(plan: Plan) -> list[door.Door]:
                 _teardown(config)
         for address in allowed:
             with suppress(Fault):
-                client.ask(config, "delist", address=address)
-        said = _go_back(why, before, commands, doors)
+                access.ask(config, "delist", address=address)
+        said = _go_back(why, before, commands, listeners)
         if not had_state and not daemon_runs(config):
             put(dict.fromkeys(_state_files(config)))
         remove_if_empty(folders)
         raise Fault("\n".join(said)) from why
-    return doors.open
+    return listeners.open
 
 
-def uninstall(noted: Record, config: Config, where: Sequence[door.Door]) -> list[door.Door]:
+def uninstall(
+    noted: Record, config: Config, where: Sequence[endpoints.Endpoint]
+) -> list[endpoints.Endpoint]:
     """Returns where sshd answers."""
-    doors = _Doors(where, needed=bool(where) and not noted.standalone)
+    listeners = _Listeners(where, needed=bool(where) and not noted.standalone)
     files = noted.undoing()
     before = {path: look(path) for path in files}
     try:
@@ -193,15 +196,15 @@ def uninstall(noted: Record, config: Config, where: Sequence[door.Door]) -> list
         put(files)
         for words in noted.resume:
             perform(words)
-        _insist(doors.shut)
+        _insist(listeners.shut)
         _insist(lambda: "the filter is still running" if daemon_runs(config) else None)
     except Exception as why:
-        raise Fault("\n".join(_go_back(why, before, noted.start, doors))) from why
+        raise Fault("\n".join(_go_back(why, before, noted.start, listeners))) from why
     put({record.PATH: None})
     remove_if_empty(noted.folders)
     if fault := _teardown(config):
         raise Fault(f"sshd's service is back, but the chain may be left in the firewall: {fault}")
-    return doors.open
+    return listeners.open
 
 
 def purgeable(config: Config) -> list[str]:
@@ -214,4 +217,4 @@ def purgeable(config: Config) -> list[str]:
 
 def purge(config: Config) -> None:
     put(dict.fromkeys(purgeable(config)))
-    remove_if_empty([config.options["statedir"]])
+    remove_if_empty([config.options.statedir])

@@ -47,7 +47,7 @@ def look(path: str) -> File | None:
         if stat.S_ISLNK(mode):
             return File(os.readlink(path), link=True)
         if not stat.S_ISREG(mode):
-            raise Fault(f"{path} is in the way, and is no file; move it")
+            raise Fault(f"{path} exists and is not a regular file; move it")
         return File(Path(path).read_bytes().decode(errors="surrogateescape"), stat.S_IMODE(mode))
     except (FileNotFoundError, NotADirectoryError):
         return None

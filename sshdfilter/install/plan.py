@@ -7,19 +7,19 @@ import shlex
 from typing import NamedTuple
 
 from sshdfilter import config as rulebooks
-from sshdfilter.config.model import Config
+from sshdfilter.core.config import Config
+from sshdfilter.core.options import WRAPPER
 from sshdfilter.errors import Fault
-from sshdfilter.install import door, record, survey
+from sshdfilter.install import endpoints, record, survey
 from sshdfilter.install.files import File, look, missing_folders, shipped, text_of, with_line
 from sshdfilter.install.record import Record
 from sshdfilter.install.service import LIBEXEC, OR_STANDALONE, Init, Service, Takeover
 from sshdfilter.resources import resource
-from sshdfilter.sources.group import WRAPPER
-from sshdfilter.sources.sshd_options import is_dropbear
-from sshdfilter.sources.sshd_ports import current_ports
 from sshdfilter.system import processes
 from sshdfilter.system.jobs import which
 from sshdfilter.system.sessions import client_addresses
+from sshdfilter.wrapper.command_line import is_dropbear
+from sshdfilter.wrapper.ports import current_ports
 
 _SETTINGS = "/etc/default/sshdfilter"
 _LINK = "/usr/local/sbin/sshdfilter"
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
     files: dict[str, File]  # in the order of writing
     old: Record | None
     record: Record
-    doors: list[door.Door]
+    listeners: list[endpoints.Endpoint]
     addresses: list[str]  # the administrator's
     facts: list[tuple[str, str]]
     warnings: list[str]
@@ -58,7 +58,7 @@ def _rulebook(path: str, init: Init, service: Service | None) -> tuple[Config, d
     text = shipped("etc", "sshdfilterrc").text
     found = ["firewall=pf"] if init.name == "launchd" else []
     sshd = service.command[0] if service and service.command else ""
-    if sshd.endswith("/sshd") and sshd != rulebooks.parse(text).options["sshdpath"]:
+    if sshd.endswith("/sshd") and sshd != rulebooks.parse(text).options.sshdpath:
         found.append(f"sshdpath='{sshd}'")
     text = text.replace("\nSECTION OPTIONS\n", "\n".join(["\nSECTION OPTIONS", *found, ""]), 1)
     return rulebooks.parse(text, path), {path: File(text)}
@@ -82,7 +82,7 @@ def _common_files(config: Config, service: Service | None, source: str) -> dict[
             PROGRAM=program,
             RULEBOOK=config.path,
             SOURCE=source,
-            SSHD=which(config.options["sshdpath"]) or config.options["sshdpath"],
+            SSHD=which(config.options.sshdpath) or config.options.sshdpath,
             OPTIONS_FILE=(service and service.options_file) or "",
         ),
     }
@@ -101,7 +101,7 @@ def _wrap(init: Init, service: Service | None, config: Config) -> Takeover:
             "or follow the log of another with --standalone"
         )
     takeover = init.wrap(service)
-    named = config.options["sshdpath"]
+    named = config.options.sshdpath
     if is_dropbear(config.options):
         raise Fault(f"install takes over only OpenSSH's service; name its sshd, {OR_STANDALONE}")
     if not (sshd := which(named)):
@@ -130,11 +130,11 @@ def _noted(old: Record | None, standalone: bool, rulebook: str, takeover: Takeov
     )
 
 
-def _moved(config: Config, doors: list[door.Door]) -> list[str]:
+def _moved(config: Config, listeners: list[endpoints.Endpoint]) -> list[str]:
     """A change to sshd_config that was never applied would be by our restart."""
     if not processes.listening_ports(processes.named("sshd")):
         return []
-    lost = set(current_ports(config.options)) - {port for _, port in doors}
+    lost = set(current_ports(config.options)) - {port for _, port in listeners}
     return [f"sshd listens on port {port} now, but will not after a restart" for port in lost]
 
 
@@ -146,16 +146,16 @@ def make(named: str | None, standalone: bool) -> Plan:
     init, service = survey.init_system()
     config, new_rulebook = _rulebook(rulebook_path(named, old), init, service)
     if errors := [str(problem) for problem in config.problems if problem.error]:
-        raise Fault("\n".join([*errors, "put the rulebook right first; nothing was changed"]))
+        raise Fault("\n".join([*errors, "fix the rulebook first; nothing was changed"]))
     takeover = init.stand_alone() if standalone else _wrap(init, service, config)
     source = survey.log_source(init, config.options) if standalone else WRAPPER
     files = {**_common_files(config, service, source), **takeover.files}
     files.update({path: with_line(look(path), line) for path, line in takeover.lines.items()})
     noted = _noted(old, standalone, config.path, takeover._replace(files=files))
-    obstacles, doors, firewall = [], [], "none"
+    obstacles, listeners, firewall = [], [], "none"
     try:
-        firewall = f"{survey.firewall(config.options)}, chain {config.options['chain']}"
-        doors = survey.doors(service, config.options, standalone)
+        firewall = f"{survey.firewall(config.options)}, chain {config.options.chain}"
+        listeners = survey.listeners(service, config.options, standalone)
     except Fault as fault:
         obstacles.append(str(fault))
     facts = [
@@ -170,14 +170,14 @@ def make(named: str | None, standalone: bool) -> Plan:
         ("the filter", f"follows {source}" if standalone else "stands in sshd's place"),
     ]
     warnings = [*takeover.warnings, *survey.warnings(standalone)]
-    if doors and not standalone:
-        warnings += _moved(config, doors)
+    if listeners and not standalone:
+        warnings += _moved(config, listeners)
     return Plan(
         config,
         {**new_rulebook, **files},
         old,
         noted,
-        doors,
+        listeners,
         client_addresses(),
         facts,
         warnings,

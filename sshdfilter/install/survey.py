@@ -9,10 +9,10 @@ from contextlib import closing
 from pathlib import Path
 
 import sshdfilter
-from sshdfilter.config.model import Options
+from sshdfilter.core.options import JOURNAL, STANDARD_INPUT, WRAPPER, Options
 from sshdfilter.errors import Fault
 from sshdfilter.firewalls.enforcer import Enforcer
-from sshdfilter.install import door
+from sshdfilter.install import endpoints
 from sshdfilter.install.files import text_of
 from sshdfilter.install.launchd import Launchd
 from sshdfilter.install.openrc import OpenRC
@@ -20,11 +20,10 @@ from sshdfilter.install.service import Init, Service, first_existing, output_of
 from sshdfilter.install.systemd import Systemd
 from sshdfilter.install.sysv import SysV
 from sshdfilter.resources import resource
-from sshdfilter.sources.group import JOURNAL, STANDARD_INPUT, WRAPPER
-from sshdfilter.sources.sshd_ports import current_ports
 from sshdfilter.system import processes
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop
+from sshdfilter.wrapper.ports import current_ports
 
 _LOGS = ("/var/log/auth.log", "/var/log/secure", "/var/log/authlog", "/var/log/messages")
 # By the name of a process.
@@ -52,16 +51,22 @@ def init_system() -> tuple[Init, Service | None]:
     raise Fault("no init system with a service for sshd was found; install openssh-server")
 
 
-def doors(service: Service | None, options: Options, standalone: bool) -> list[door.Door]:
+def listeners(
+    service: Service | None, options: Options, standalone: bool
+) -> list[endpoints.Endpoint]:
     """Where sshd will answer after a restart. Raises Fault if it would not start."""
     if service is None:
         return []
     configured = []
     if not standalone:
-        sshd = service.command or [options["sshdpath"]]
+        sshd = service.command or [options.sshdpath]
         words = output_of("sh", resource("init", "launch"), "options", service.options_file or "")
-        configured = door.configured([*sshd, *words.split()])
-    return door.parse(service.listens) or configured or door.parse(map(str, current_ports(options)))
+        configured = endpoints.configured([*sshd, *words.split()])
+    return (
+        endpoints.parse(service.listens)
+        or configured
+        or endpoints.parse(map(str, current_ports(options)))
+    )
 
 
 def firewall(options: Options) -> str:
@@ -72,7 +77,7 @@ def firewall(options: Options) -> str:
 
 
 def log_source(init: Init, options: Options) -> str:
-    named = [name for name in options["logsource"] if name not in (WRAPPER, STANDARD_INPUT)]
+    named = [name for name in options.logsource if name not in (WRAPPER, STANDARD_INPUT)]
     source = named[0] if named else JOURNAL if init.journal else first_existing(*_LOGS)
     if source is None:
         raise Fault(

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from json import dumps
 from typing import TextIO
 
-from sshdfilter.core.decisions import BLOCKED, STOPPED, Decision, describe
+from sshdfilter.core.decisions import BLOCKED, STOPPED, Decision, describe, describe_record
 from sshdfilter.core.events import Event
-from sshdfilter.replay.engine import Observer, Replay
-from sshdfilter.report.summary import Summary
+from sshdfilter.replay.driver import Observer, Replay
 from sshdfilter.state.history import BLOCK, Entry
 from sshdfilter.text import escape, finite
 
@@ -48,15 +47,13 @@ class Explanations(Observer):
         self._out = out
 
     def read(self, line: int, text: str, pattern: str | None) -> None:
-        self._say(
-            f"line {line}: read {text!r}: {f'pattern {pattern}' if pattern else 'no pattern'}"
-        )
+        self._say(f"line {line}: {describe_record(text, pattern)}")
 
     def passed_over(self, line: int) -> None:
         self._say(f"line {line}: not a message of the server")
 
     def judged(self, event: Event, decision: Decision, count: int, line: int, run: Replay) -> None:
-        self._say(f"  {describe(event, decision)}{f' ({count} attempts)' if count > 1 else ''}")
+        self._say(f"  {describe(event, decision, count)}")
 
     def _say(self, text: str) -> None:
         print(escape(text), file=self._out, flush=True)
@@ -65,11 +62,11 @@ class Explanations(Observer):
 class History(Observer):
     """Every attempt in the log, stopped or not, and the blocks that the rulebook gives."""
 
-    def __init__(self) -> None:
-        self.summary = Summary()
+    def __init__(self, add: Callable[[Entry], object]) -> None:
+        self._add = add
 
     def judged(self, event: Event, decision: Decision, count: int, line: int, run: Replay) -> None:
-        self.summary.add(Entry(run.when, event.kind, event.address, event.user, count))
+        self._add(Entry(run.when, event.kind, event.address, event.user, count))
         if decision.outcome == BLOCKED and (block := decision.block):
             seconds = finite(block.seconds)
-            self.summary.add(Entry(run.when, BLOCK, decision.target, None, 1, seconds, block.rule))
+            self._add(Entry(run.when, BLOCK, decision.target, None, 1, seconds, block.rule))

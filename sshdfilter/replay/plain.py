@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, NOAUTH, NOID
-from sshdfilter.replay.engine import Replay
+from sshdfilter.replay.driver import Replay
 from sshdfilter.replay.totals import SHOWN, Totals
-from sshdfilter.report.tables import show_time
-from sshdfilter.text import escape, show_duration
+from sshdfilter.text import escape, show_duration, show_time
 
 _ROWS = {
     "Guesses": (FAILED, INVALID),

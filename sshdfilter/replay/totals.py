@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from sshdfilter.core.decisions import BLOCKED, STOPPED, Decision
 from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, NOAUTH, NOID, Event
-from sshdfilter.replay.engine import Observer, Replay
+from sshdfilter.replay.driver import Observer, Replay
 
 SHOWN = 20
 

@@ -11,9 +11,8 @@ import pygal
 from pygal.style import Style
 
 from sshdfilter.report.attacks import Attack
-from sshdfilter.report.tables import show_time
 from sshdfilter.report.timeline import DAY, HOUR, Period
-from sshdfilter.text import escape, show_duration
+from sshdfilter.text import escape, show_duration, show_time
 
 _LENGTHS = (1, 10, 60, 600, HOUR, 6 * HOUR, DAY, 7 * DAY, 30 * DAY, 365 * DAY)
 _MOST_LABELS = 6

@@ -6,17 +6,13 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sshdfilter.text import escape, show_duration
+from sshdfilter.text import escape, show_duration, show_time
 
 NOTHING = "No guess, probe, login or block is on record."
 INEXACT = (
     "There were too many addresses or names to keep them all. Guesses, probes, logins and blocks "
     "are exact in total; the other figures are lower bounds."
 )
-
-
-def show_time(when: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M", time.localtime(when))
 
 
 def _show_text(text: str) -> str:

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from sshdfilter.report import tables
 from sshdfilter.report.timeline import DAY
-from sshdfilter.text import show_duration
+from sshdfilter.text import show_duration, show_time
 
 _BAR = 20
 
@@ -44,7 +44,7 @@ def _over_time(periods: list[dict[str, int]], mark: str) -> Grid:
         grid.add_column(field.capitalize(), justify="right", no_wrap=True)
         grid.add_column(style=colour, overflow="crop")
     for period in periods:
-        start = tables.show_time(period["start"])
+        start = show_time(period["start"])
         cells = [start.split()[0] if period["seconds"] >= DAY else start]
         for field, most in highest.items():
             cells += [f"{period[field]:,}", mark * -(-period[field] * _BAR // most)]

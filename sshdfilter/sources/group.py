@@ -8,8 +8,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
-from sshdfilter.config.model import Options
 from sshdfilter.core.events import Record
+from sshdfilter.core.options import JOURNAL, STANDARD_INPUT, WRAPPER, Options
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop
 
@@ -19,16 +19,19 @@ if TYPE_CHECKING:
     from sshdfilter.sources.lineage import Lineage
     from sshdfilter.sources.source import Channel, Source
 
-WRAPPER, STANDARD_INPUT, JOURNAL = "STDIN", "-", "journal"
-
 
 class Sources:
     def __init__(
-        self, loop: Loop, log: Logger, options: Options, deliver: Callable[[Record], None]
+        self,
+        loop: Loop,
+        log: Logger,
+        options: Options,
+        deliver: Callable[[Record], None],
+        on_end: Callable[[], None],
     ) -> None:
-        self.on_end: Callable[[], None] = lambda: None
+        self._on_end = on_end
         self._deliver = deliver
-        self._names = list(dict.fromkeys(options["logsource"]))
+        self._names = list(dict.fromkeys(options.logsource))
         self._echo = os.getpid() if WRAPPER in self._names else 0
         self._sources: dict[Channel, Source] = {}
         self._duplicates: Duplicates | None = None
@@ -37,17 +40,17 @@ class Sources:
             from sshdfilter.sources import duplicates
 
             self._duplicates = duplicates.Duplicates(len(self._names))
-        if options["logpid"] and self._names != [WRAPPER]:
+        if options.logpid and self._names != [WRAPPER]:
             from sshdfilter.sources import lineage
 
-            self._lineage = lineage.Lineage(loop, log, options["logpid"])
+            self._lineage = lineage.Lineage(loop, log, options.logpid)
         for index, name in enumerate(self._names):
             if name != WRAPPER:
                 from sshdfilter.sources import source
 
                 plain = self._duplicates is None and self._lineage is None
                 take = deliver if plain else partial(self._from_log, index)
-                channel = source.Channel(loop, log, name, options["sshdname"], take)
+                channel = source.Channel(loop, log, name, options.sshdname, take)
                 self._sources[channel] = self._open(channel)
 
     def _open(self, channel: Channel) -> Source:
@@ -73,7 +76,7 @@ class Sources:
 
     def _input_ended(self, channel: Channel) -> None:
         if len(self._names) == 1:
-            self.on_end()
+            self._on_end()
         else:
             channel.report("standard input has ended; restart the filter and what fed it")
 

@@ -14,9 +14,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from sshdfilter.config.model import Options
-from sshdfilter.core.addresses import Network
+from sshdfilter.addresses import Network
 from sshdfilter.core.ledger import Ledger
+from sshdfilter.core.options import Options
 from sshdfilter.core.tables import Allowance, Block, Failure, Offence, Tally, Visits
 from sshdfilter.errors import Fault
 from sshdfilter.state.history import MOST_ENTRIES, OLDEST, Entry
@@ -68,7 +68,7 @@ class Unusable(StateFault):
 
 
 def path_of(options: Options) -> str:
-    return os.path.join(options["statedir"], f"{options['chain']}.sqlite")
+    return os.path.join(options.statedir, f"{options.chain}.sqlite")
 
 
 @contextmanager

@@ -94,8 +94,7 @@ class Store:
         with suppress(OSError):
             link.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, 4 << 20)
         self._loop.on_exit(pid, lambda _: None)
-        self._channel = Channel(self._loop, link, self._answered, self._writer_died)
-        self._channel.on_drained = self.flush
+        self._channel = Channel(self._loop, link, self._answered, self._writer_died, self.flush)
         return self._channel
 
     def _rest_later(self) -> None:
@@ -207,7 +206,7 @@ class Store:
 
     def _fail(self, why: str) -> None:
         if why != self._fault:
-            self._log.error(f"{why}; going on from memory")
+            self._log.error(f"{why}; continuing with the state in memory only")
         self._fault = why
 
     def finish(self, timeout: float) -> None:

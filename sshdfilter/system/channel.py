@@ -23,8 +23,9 @@ class Channel:
         link: socket.socket,
         on_message: Callable[[Any], object],
         on_close: Callable[[], object],
+        on_drained: Callable[[], object] = lambda: None,
     ) -> None:
-        self.on_drained: Callable[[], object] = lambda: None
+        self._on_drained = on_drained
         self._loop = loop
         self._link = link
         self._on_message = on_message
@@ -62,7 +63,7 @@ class Channel:
         self._push()
         if not self._outgoing:
             self._loop.unwatch(self._link.fileno(), write=True)
-            self.on_drained()
+            self._on_drained()
 
     def _read(self) -> None:
         try:

@@ -13,7 +13,7 @@ import struct
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 
-from sshdfilter.core.addresses import unpack
+from sshdfilter.addresses import unpack
 from sshdfilter.system import processes
 from sshdfilter.system.netlink.sockets import OPEN_STATES, TcpSocket
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 
-from sshdfilter.core.addresses import parse_address
+from sshdfilter.addresses import parse_address
 from sshdfilter.system import jobs
 from sshdfilter.system.loop import Loop
 from sshdfilter.system.netlink.addresses import own_addresses, watch_addresses

@@ -11,7 +11,7 @@ import socket
 import sys
 from concurrent.futures import ThreadPoolExecutor, wait
 
-from sshdfilter.core.addresses import parse_address
+from sshdfilter.addresses import parse_address
 
 
 def _addresses(name: str) -> list[str]:

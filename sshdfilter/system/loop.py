@@ -37,18 +37,18 @@ class Timer:
 
 
 class Loop:
-    """An exception in a callback goes to `on_error`; with none set, it ends `run`."""
+    """An exception in a callback goes to `on_error`; with none given, it ends `run`."""
 
-    def __init__(self) -> None:
-        self.on_error: Callable[[Exception], None] | None = None
+    def __init__(self, on_error: Callable[[Exception], None] | None = None) -> None:
+        self._on_error = on_error
         self._poll = select.poll()
         self._readers: dict[int, Callback] = {}
         self._writers: dict[int, Callback] = {}
         self._timers: list[Timer] = []
         self._compact_at = 256
         self._soon: list[Callback] = []
-        self._chores: list[Callback] = []
-        self._chores_due = 0.0
+        self._deferred: list[Callback] = []
+        self._deferred_due = 0.0
         self._signals: dict[int, Callback] = {}
         self._children: dict[int, Callable[[int], object]] = {}
         self._previous: dict[int, Callable[..., object] | int | None] = {}
@@ -84,9 +84,9 @@ class Loop:
 
     def at_leisure(self, callback: Callback) -> None:
         """Calls back once there is nothing else to do, or has not been for half a second."""
-        if not self._chores:
-            self._chores_due = time.monotonic() + _LONGEST_PUT_OFF
-        self._chores.append(callback)
+        if not self._deferred:
+            self._deferred_due = time.monotonic() + _LONGEST_PUT_OFF
+        self._deferred.append(callback)
 
     def on_signal(self, number: int, callback: Callback) -> None:
         """The handler only wakes the loop; the callback runs between other work."""
@@ -125,9 +125,9 @@ class Loop:
         try:
             callback(*arguments)
         except Exception as error:
-            if self.on_error is None:
+            if self._on_error is None:
                 raise
-            self.on_error(error)
+            self._on_error(error)
 
     def run(self, until: Callable[[], object], timeout: float | None = None) -> bool:
         """Turns until the condition holds. False if `timeout` came first."""
@@ -145,7 +145,7 @@ class Loop:
         while timers and timers[0].callback is None:
             heapq.heappop(timers)
         sleep = timers[0].when - time.monotonic() if timers else _LONGEST_SLEEP
-        sleep = 0 if self._soon or self._chores else min(max(sleep, 0), _LONGEST_SLEEP)
+        sleep = 0 if self._soon or self._deferred else min(max(sleep, 0), _LONGEST_SLEEP)
         ready = self._poll.poll(sleep * 1000)
         for fd, mask in ready:
             if mask & ~select.POLLOUT and fd in self._readers:
@@ -156,9 +156,9 @@ class Loop:
         for callback in soon:
             self.call(callback)
         now = time.monotonic()
-        if self._chores and (now >= self._chores_due or not (ready or soon)):
-            chores, self._chores = self._chores, []
-            for callback in chores:
+        if self._deferred and (now >= self._deferred_due or not (ready or soon)):
+            deferred, self._deferred = self._deferred, []
+            for callback in deferred:
                 self.call(callback)
         while timers and timers[0].when <= now:
             timer = heapq.heappop(timers)

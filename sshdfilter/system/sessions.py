@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-from sshdfilter.core.addresses import parse_address
+from sshdfilter.addresses import parse_address
 from sshdfilter.system import processes
 
 _VARIABLES = ("SSH_CONNECTION", "SSH_CLIENT")

@@ -53,7 +53,9 @@ def _await_all(links, words):
 
 def _to_subscribers(plan, hub, count):
     everything = config.parse(hub.rules()).options
-    options = {name: value for name, value in everything.items() if name.startswith("fleet")}
+    options = {
+        name: value for name, value in everything._asdict().items() if name.startswith("fleet")
+    }
     with hub.lab.host("members").network():
         sender, *others = [_start_member(hub.lab, options, f"m{n}") for n in range(count + 1)]
     _await_all([sender, *others], b'"fault":null')

@@ -128,7 +128,7 @@ def test_explain_unblock_and_delist_follow_the_count(server):
 def test_explain_without_root_goes_by_the_rulebook(server):
     server.write("/etc/sshdfilterrc", RULES)
     said = server.run("unshare", "--user", SSHDFILTER, "explain", GUESSER, "bob").stdout
-    assert "2,10m = DEFAULT" in said and "by the rulebook alone" in said
+    assert "2,10m = DEFAULT" in said and "showing the rulebook only" in said
 
 
 def test_client_text_puts_no_control_sequence_on_the_terminal(server):

@@ -202,7 +202,7 @@ def test_bug_on_one_record_is_counted_and_the_next_is_handled(server):
 
 
 def test_bug_at_start_leaves_sshd_running(server):
-    daemon = start_with_bug(server, "daemon.keeper.Keeper.open", "True")
+    daemon = start_with_bug(server, "daemon.blocker.Blocker.open", "True")
     daemon.expect("sshd runs unguarded")
     assert server.login(FRIEND)
     assert "could not start" in server.sshdfilter("status", check=False).stdout

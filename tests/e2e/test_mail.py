@@ -10,8 +10,8 @@ import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
-from sshdfilter.mail.letters import Letter
-from sshdfilter.mail.routes import by_sender
+from sshdfilter.alerts.letters import Letter
+from sshdfilter.alerts.routes import by_sender
 from tests.lab import FRIEND, GUESSER, rulebook, wait_for
 from tests.unit.sources.rig import options
 

@@ -111,10 +111,10 @@ def test_step_of_the_wall_clock_neither_ends_nor_stretches_a_block(server, step)
 def test_time_spent_suspended_counts_toward_a_block(server):
     # In a suspend the time since boot runs on, while timers and kernel time-outs stand still.
     program = """
-import os, sys, time, sshdfilter.cli, sshdfilter.daemon.keeper
+import os, sys, time, sshdfilter.cli, sshdfilter.daemon.blocker
 real = time.clock_gettime
 time.clock_gettime = lambda clock: real(clock) + 7200 * os.path.exists("/run/woken")
-sshdfilter.daemon.keeper._LONGEST_NAP = 0.2
+sshdfilter.daemon.blocker._LONGEST_NAP = 0.2
 sshdfilter.cli.main()
 """
     daemon = server.start(sys.executable, "-c", program, "-D", "-e")
@@ -207,7 +207,7 @@ def test_stuck_writer_delays_no_block_and_its_death_loses_none(server):
     ssh.offer("wrong")
     daemon.expect(f"blocked {GUESSER}")
     server.kill(writer, signal.SIGKILL)
-    daemon.expect("died; going on from memory")
+    daemon.expect("died; continuing with the state in memory only")
     assert daemon.stop() == 0
     assert sorted(left(server)) == [GUESSER, OTHER]
 

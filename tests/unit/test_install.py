@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sshdfilter.errors import Fault
-from sshdfilter.install import change, door, survey, systemd
+from sshdfilter.install import change, endpoints, survey, systemd
 from sshdfilter.install.files import File, look, put, shipped, with_line, without_line
 from sshdfilter.install.launchd import Launchd
 from sshdfilter.install.service import LIBEXEC, Service
@@ -108,9 +108,11 @@ def test_the_launcher_reads_each_kind_of_options_file(text, options, tmp_path):
     assert subprocess.check_output(command, text=True).split() == options.split()
 
 
-def test_doors_as_sshd_and_systemd_write_them():
+def test_listeners_as_sshd_and_systemd_write_them():
     listens = ["22", "0.0.0.0:22", "[::]:23", "192.0.2.1:24 rdomain x", "/run/a", "vsock::25"]
-    assert door.show(door.parse(listens)) == "127.0.0.1:22, 192.0.2.1:24, [::1]:22, [::1]:23"
+    assert (
+        endpoints.show(endpoints.parse(listens)) == "127.0.0.1:22, 192.0.2.1:24, [::1]:22, [::1]:23"
+    )
 
 
 @pytest.mark.parametrize(
@@ -123,7 +125,7 @@ def test_doors_as_sshd_and_systemd_write_them():
 )
 def test_only_an_offer_of_keys_is_an_answer(said, answers):
     with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as pool:
-        asked = pool.submit(door.answers, server.getsockname())
+        asked = pool.submit(endpoints.answers, server.getsockname())
         with server.accept()[0] as link:
             link.recv(100)
             link.sendall(said)

@@ -1,7 +1,7 @@
 import pytest
 
 from sshdfilter.errors import UsageFault
-from sshdfilter.sources.sshd_options import parse, take_words
+from sshdfilter.wrapper.command_line import parse, take_words
 
 
 def test_options_about_detaching_and_logging_are_ours_and_the_rest_sshds():

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from socket import AF_INET, AF_INET6
 
-from sshdfilter.core.addresses import unpack
+from sshdfilter.addresses import unpack
 from sshdfilter.system.loop import Loop
 from sshdfilter.system.netlink.link import NETLINK_ROUTE, Link, Subscription, attributes
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from socket import AF_INET, AF_UNSPEC, IPPROTO_TCP
 from typing import NamedTuple
 
-from sshdfilter.core.addresses import unpack
+from sshdfilter.addresses import unpack
 from sshdfilter.system.netlink.link import NETLINK_SOCK_DIAG, NLM_F_ACK, Link, Request, attribute
 
 ESTABLISHED, SYN_RECV, CLOSE_WAIT, LISTEN = 1, 3, 8, 10

@@ -29,8 +29,9 @@ class Driver:
         self.close()
         read = config.parse(rulebook(**{**self.rig.options, **options}))
         assert not read.broken, read.problems
-        self.enforcer = Enforcer(self.loop, self.log, read.options, self.blocks.items)
-        self.enforcer.on_gave_way = self.blocks.pop
+        self.enforcer = Enforcer(
+            self.loop, self.log, read.options, self.blocks.items, self.blocks.pop
+        )
 
     def outcomes(self, operation, *arguments):
         """Waits for the first outcome. A later one joins the list."""

@@ -29,7 +29,7 @@ def test_blocks_unblocks_and_leaves_the_firewall_as_it_was(driver, kind):
             assert list(let_in) == [False, False, True, True]
     assert run.stop() == [None]
     assert rig.everything() == before
-    assert not [line for line in run.log if "not whole" in line]
+    assert not [line for line in run.log if "are missing" in line]
 
 
 @every_back_end

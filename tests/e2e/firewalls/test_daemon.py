@@ -86,7 +86,7 @@ def test_blocks_are_back_after_a_flush_on_sshds_own_port(lab, firewall, flush, l
     server.sshdfilter("block", GUESSER)
     whole = server.run(*listing.split()).stdout
     server.run(*flush.split())
-    daemon.expect("putting them back")
+    daemon.expect("restoring them")
     wait_for(lambda: server.run(*listing.split()).stdout == whole, "the repair")
     assert not server.reachable(GUESSER)
     assert session.answers()

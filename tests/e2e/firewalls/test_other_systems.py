@@ -117,7 +117,9 @@ def test_ipfw_takes_a_free_number_and_warns_of_an_earlier_allow(driver):
     assert run.rig.state()["main"] == theirs
 
 
-@pytest.mark.parametrize(("kind", "why"), [(IpFilter, "did not take"), (Aix, "not performed")])
+@pytest.mark.parametrize(
+    ("kind", "why"), [(IpFilter, "rejected the change"), (Aix, "not performed")]
+)
 def test_a_rule_that_is_not_in_force_is_a_failed_block(driver, kind, why):
     run = driver(kind)
     run.start()

@@ -135,7 +135,7 @@ def test_every_fault_shows_at_once_and_the_good_options_stand():
         "logsource=journal\nSECTION IPPOLICY\n?"
     )
     assert [problem.line for problem in config.problems] == [2, 2, 2, 5, 9]
-    kept = [config.options[name] for name in ("chain", "ports", "sshdpath", "logsource")]
+    kept = [getattr(config.options, name) for name in ("chain", "ports", "sshdpath", "logsource")]
     assert kept == ["B", [], "/opt/sshd", ["journal"]]
 
 
@@ -157,7 +157,7 @@ def test_files_that_cannot_be_read(tmp_path):
         config = load(str(path))
         assert config.broken
         assert why in config.problems[0].message
-        assert config.options["sshdpath"] == "/usr/sbin/sshd"
+        assert config.options.sshdpath == "/usr/sbin/sshd"
 
 
 def test_where_the_rulebook_is_looked_for(monkeypatch, tmp_path):
@@ -196,12 +196,12 @@ def test_a_rulebook_that_others_can_write(tmp_path, folder, mode, words):
 def test_options_only_reads_no_policy(tmp_path):
     (tmp_path / "rc").write_text("SECTION IPPOLICY\n+/no/such/file\nsection options\nchain=B")
     config = load(str(tmp_path / "rc"), options_only=True)
-    assert (config.options["chain"], config.addresses, config.broken) == ("B", [], False)
+    assert (config.options.chain, config.addresses, config.broken) == ("B", [], False)
 
 
 def test_a_rulebook_past_the_limit_keeps_its_first_options():
     config = parse(b"chain=B\n" + b"#\n" * (files.LARGEST // 2))
-    assert (config.broken, config.options["chain"]) == (True, "B")
+    assert (config.broken, config.options.chain) == (True, "B")
 
 
 def test_a_line_past_the_limit():
@@ -251,11 +251,11 @@ def test_any_bytes_give_a_rulebook_or_located_errors(data):
         assert problem.path == "rc"
         assert 1 <= problem.line <= last
         assert str(problem).isprintable()
-    assert config.options.keys() == specification().keys()
+    assert list(config.options._fields) == list(specification())
     assert config.users.rule("invalid", "x\n").seconds > 0
 
 
 def test_reading_stops_in_a_file_that_is_no_rulebook():
     config = parse("chain=B\n" + "section\n" * 2_000_000)
-    assert (config.broken, config.options["chain"]) == (True, "B")
+    assert (config.broken, config.options.chain) == (True, "B")
     assert config.problems[-1].line == problems.MOST + 2

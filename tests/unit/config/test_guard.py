@@ -13,37 +13,33 @@ BAIT = "a" * 80 + "!"
 ADDRESS = "2001:1111:1111:1111:1111:1111:1111:1111"
 
 
-@pytest.fixture
-def stalls(monkeypatch):
-    told = []
-    monkeypatch.setattr(patterns, "on_stall", told.append)
-    return told
-
-
-def test_user_policy(stalls):
-    users = parse(f"SECTION USERPOLICY\n9 = '{SLOW}'").users
-    assert users.rule("invalid", BAIT).chances == 3
-    assert len(stalls) == 1
-    assert SLOW in stalls[0]
+def test_user_policy():
+    config = parse(f"SECTION USERPOLICY\n9 = '{SLOW}'")
+    assert config.users.rule("invalid", BAIT).chances == 3
+    (stall,) = config.stalls
+    assert SLOW in stall
     # The bait has not turned the rule off for those whom it was written for.
-    assert users.rule("failed", "aaaa").chances == 9
+    assert config.users.rule("failed", "aaaa").chances == 9
 
 
-def test_mail_policy(stalls):
-    assert wants_mail(parse(f"SECTION MAILPOLICY\n-'{SLOW}'").mail, "invalid", BAIT, False)
-    assert len(stalls) == 1
+def test_mail_policy():
+    config = parse(f"SECTION MAILPOLICY\n-'{SLOW}'")
+    assert wants_mail(config.mail, "invalid", BAIT, False)
+    assert len(config.stalls) == 1
 
 
-def test_sanitise(stalls):
-    assert not parse(f"sanitise='{SLOW}'").users.dirty("invalid", BAIT)
-    assert len(stalls) == 1
+def test_sanitise():
+    config = parse(f"sanitise='{SLOW}'")
+    assert not config.users.dirty("invalid", BAIT)
+    assert len(config.stalls) == 1
 
 
 @pytest.mark.parametrize(("sign", "matches"), [("+", True), ("-", False)])
-def test_in_doubt_an_address_is_spared(stalls, sign, matches):
-    policy = AddressPolicy(parse(f"SECTION IPPOLICY\n{sign}'^(.+.*)+\\.$'").addresses)
+def test_in_doubt_an_address_is_spared(sign, matches):
+    config = parse(f"SECTION IPPOLICY\n{sign}'^(.+.*)+\\.$'")
+    policy = AddressPolicy(config.addresses)
     assert [policy.match(ADDRESS) is not None for _ in range(3)] == [matches] * 3
-    assert len(stalls) == 1
+    assert len(config.stalls) == 1
 
 
 @pytest.mark.parametrize(
@@ -57,22 +53,24 @@ def test_in_doubt_an_address_is_spared(stalls, sign, matches):
     ],
     ids=["nested", "polynomial", "counted", "optional", "alternatives"],
 )
-def test_log_patterns(stalls, pattern, text):
+def test_log_patterns(pattern, text):
     config = parse(f"SECTION SSHDLOG\nmsg_quit='{pattern}'\nmap_quit='push @res,$1;'")
     assert config.log_patterns[0].pattern.search(text) is None
-    assert len(stalls) == 1
+    assert len(config.stalls) == 1
 
 
-def test_the_limit_cannot_be_burnt_over_and_over(stalls):
-    matcher = patterns.for_names(SLOW)
+def test_the_limit_cannot_be_burnt_over_and_over():
+    stalls = []
+    matcher = patterns.for_names(SLOW, stalls)
     for _ in range(5):
         for length in range(1000, 0, -1):
             assert not matcher.search("a" * length + "!")
     assert 0 < len(stalls) < 25
 
 
-def test_a_guarded_match_has_its_groups(stalls):
-    matcher = patterns.for_names(r"for (.*) from (.*) port")
+def test_a_guarded_match_has_its_groups():
+    stalls = []
+    matcher = patterns.for_names(r"for (.*) from (.*) port", stalls)
     assert isinstance(matcher, patterns.Guarded)
     assert matcher.search("Failed for a from b port").groups() == ("a", "b")
     assert not stalls
@@ -80,7 +78,7 @@ def test_a_guarded_match_has_its_groups(stalls):
 
 @pytest.mark.parametrize("pattern", ["^root$", "^(admin|test|g[reg]{3})$", "^adm.*", "[^-a-z]"])
 def test_everyday_name_patterns_need_no_guard(pattern):
-    assert isinstance(patterns.for_names(pattern), re.Pattern)
+    assert isinstance(patterns.for_names(pattern, []), re.Pattern)
 
 
 def test_everyday_address_patterns_need_no_guard():

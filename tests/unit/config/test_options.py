@@ -45,7 +45,7 @@ def options(text):
     ],
 )
 def test_value(line, value):
-    assert options(line)[line.partition("=")[0].strip()] == value
+    assert getattr(options(line), line.partition("=")[0].strip()) == value
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_value(line, value):
     ],
 )
 def test_quoting_in_a_command(written, command):
-    assert render(options(f"mail={written}")["mail"], ip="192.0.2.9") == command
+    assert render(options(f"mail={written}").mail, ip="192.0.2.9") == command
 
 
 @pytest.mark.parametrize(
@@ -77,35 +77,35 @@ def test_quoting_in_a_command(written, command):
     ],
 )
 def test_ip6prefix(text, prefix):
-    assert options(text)["ip6prefix"] == prefix
+    assert options(text).ip6prefix == prefix
 
 
 @pytest.mark.parametrize("tail", ["--dport 22 -j DROP", "-p tcp --dport 22 -j DROP"])
 def test_iptablesoptions_becomes_the_two_commands(tail):
     found = options(f"iptablesoptions='{tail}'")
     assert (
-        found["firewalladd"].replace(" -p tcp", "", 1)
+        found.firewalladd.replace(" -p tcp", "", 1)
         == "iptables -A $chain -s $ip --dport 22 -j DROP"
     )
-    assert found["firewalladd"].index("-p tcp") < found["firewalladd"].index("--dport")
-    assert found["firewalldel"] == found["firewalladd"].replace("-A", "-D")
+    assert found.firewalladd.index("-p tcp") < found.firewalladd.index("--dport")
+    assert found.firewalldel == found.firewalladd.replace("-A", "-D")
 
 
 def test_options_need_no_header():
-    assert parse("chain=OLD").options["chain"] == "OLD"
+    assert parse("chain=OLD").options.chain == "OLD"
 
 
 def test_the_last_value_stands_with_a_warning():
     config = parse("chain=A\nchain=B")
-    assert config.options["chain"] == "B"
+    assert config.options.chain == "B"
     assert list(map(str, config.problems)) == [
         "sshdfilterrc:2: warning: chain is set again, which undoes line 1"
     ]
 
 
 def test_a_fault_turns_its_feature_off_rather_than_down():
-    assert parse("mailto=root\nsmtp_host=mx\nsmtp_tls=startls").options["mailto"] == ""
-    assert parse("fleet=redis://hub\nfleet_quorum=two").options["fleet"] == ""
+    assert parse("mailto=root\nsmtp_host=mx\nsmtp_tls=startls").options.mailto == ""
+    assert parse("fleet=redis://hub\nfleet_quorum=two").options.fleet == ""
 
 
 def test_fleet_without_its_extra(monkeypatch):
@@ -115,14 +115,14 @@ def test_fleet_without_its_extra(monkeypatch):
     (problem,) = config.problems
     assert (problem.line, problem.error, config.broken) == (2, True, False)
     assert "pip install '.[fleet]'" in problem.message
-    assert config.options["fleet"] == ""
+    assert config.options.fleet == ""
 
 
 def test_fleet_with_its_extra(monkeypatch, tmp_path):
     (tmp_path / "redis.py").write_text("raise AssertionError('imported')")
     monkeypatch.delitem(sys.modules, "redis", raising=False)
     monkeypatch.syspath_prepend(tmp_path)
-    assert options("fleet='rediss://hub:6380/1'")["fleet"] == "rediss://hub:6380/1"
+    assert options("fleet='rediss://hub:6380/1'").fleet == "rediss://hub:6380/1"
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sshdfilter.config import perl, syntax
+from sshdfilter.config import perl
+from sshdfilter.core import regex_tree
 
 # pattern, a text that it matches, a text that it does not
 FORMS = [
@@ -49,7 +50,7 @@ NEWER_FORMS = [(r"^a++b|^c*+c", "aab", "cc"), (r"^(?>a|ab)c", "ac", "abc")]
 
 
 def translated(pattern):
-    return re.compile(syntax.source(perl.parse(pattern)), re.ASCII)
+    return re.compile(regex_tree.source(perl.parse(pattern)), re.ASCII)
 
 
 def ask_perl(cases):

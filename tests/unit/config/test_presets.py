@@ -8,7 +8,7 @@ import pytest
 from sshdfilter.config import lint, parse
 from sshdfilter.resources import resource
 from sshdfilter.text import FOREVER
-from tests.unit.ledger.door import DAY, HOUR, Door
+from tests.unit.ledger.rig import DAY, HOUR, Rig
 
 SUFFIXES = ["", ".sshguard", ".sshblock", ".sentry"]
 
@@ -36,25 +36,25 @@ def test_its_examples_work_when_uncommented(suffix):
     [("failed", "root", 4), ("invalid", "admin", 4), ("invalid", "a;b", 1), ("noid", None, 1)],
 )
 def test_default_a_mistake_costs_minutes(kind, user, attempt):
-    assert Door(shipped("")).sentences(1, kind, user) == [(attempt, 600)]
+    assert Rig(shipped("")).sentences(1, kind, user) == [(attempt, 600)]
 
 
 def test_default_an_attack_costs_months():
     minutes = [10, 40, 160, 640, 2560, 10240, 40960, 90 * 1440, 90 * 1440]
-    assert Door(shipped("")).sentences(9, "failed", "root") == [(4, 60 * n) for n in minutes]
+    assert Rig(shipped("")).sentences(9, "failed", "root") == [(4, 60 * n) for n in minutes]
 
 
 def test_default_a_probe_that_stays_away_starts_afresh():
-    assert Door(shipped("")).sentences(2, "noid", pause=30 * DAY) == [(1, 600), (1, 600)]
+    assert Rig(shipped("")).sentences(2, "noid", pause=30 * DAY) == [(1, 600), (1, 600)]
 
 
 def test_default_spares_keyscan_and_an_exempt_monitor():
-    assert Door(shipped("")).blocked_at("noauth") is None
-    assert Door(shipped("") + "+198.51.100.66\n").blocked_at("noid") is None
+    assert Rig(shipped("")).blocked_at("noauth") is None
+    assert Rig(shipped("") + "+198.51.100.66\n").blocked_at("noid") is None
 
 
 def test_default_trusts_an_office():
-    office = Door(shipped(""))
+    office = Rig(shipped(""))
     for _ in range(4):
         office.does("accepted", "alice")
     assert office.sentences(1, "invalid", "alice ") == [(21, 600)]
@@ -62,27 +62,27 @@ def test_default_trusts_an_office():
 
 @pytest.mark.parametrize(("kind", "user"), [("failed", "a"), ("invalid", "b;"), ("noid", None)])
 def test_sshguard_blocks_at_a_score_of_40_and_doubles(kind, user):
-    found = Door(shipped(".sshguard")).sentences(4, kind, user, pause=400 * DAY)
+    found = Rig(shipped(".sshguard")).sentences(4, kind, user, pause=400 * DAY)
     assert found == [(4, 420), (4, 840), (4, 1680), (4, 3360)]
 
 
 def test_sshguard_gives_four_fresh_attempts_after_a_block():
-    assert Door(shipped(".sshguard")).sentences(2, "failed", "root") == [(4, 420), (4, 840)]
+    assert Rig(shipped(".sshguard")).sentences(2, "failed", "root") == [(4, 420), (4, 840)]
 
 
 def test_sshguard_forgets_after_20_minutes():
-    assert Door(shipped(".sshguard")).blocked_at("failed", "root", every=1200) is None
-    assert Door(shipped(".sshguard")).blocked_at("failed", "root", every=399) == 4
+    assert Rig(shipped(".sshguard")).blocked_at("failed", "root", every=1200) is None
+    assert Rig(shipped(".sshguard")).blocked_at("failed", "root", every=399) == 4
 
 
 def test_sshguard_blacklists():
-    guesser = Door(shipped(".sshguard").replace("#blacklist_after", "blacklist_after"))
+    guesser = Rig(shipped(".sshguard").replace("#blacklist_after", "blacklist_after"))
     assert guesser.sentences(3, "failed", "root") == [(4, 420), (4, 840), (4, FOREVER)]
 
 
 def test_sshblock_schedule():
     hours = [3, 12, 48, 192, 768, 3072, 12288]
-    found = Door(shipped(".sshblock")).sentences(7, "invalid", "x", pause=400 * DAY)
+    found = Rig(shipped(".sshblock")).sentences(7, "invalid", "x", pause=400 * DAY)
     assert found == [(3, HOUR * n) for n in hours]
 
 
@@ -98,7 +98,7 @@ def test_sshblock_schedule():
     ],
 )
 def test_sshblock_windows(kind, user, every, attempt):
-    assert Door(shipped(".sshblock")).blocked_at(kind, user, every) == attempt
+    assert Rig(shipped(".sshblock")).blocked_at(kind, user, every) == attempt
 
 
 @pytest.mark.parametrize(
@@ -106,13 +106,13 @@ def test_sshblock_windows(kind, user, every, attempt):
     [("invalid", "x", 4), ("failed", "root", 11), ("noid", None, 11), ("noauth", None, 11)],
 )
 def test_sentry_blacklists(kind, user, attempt):
-    stranger = Door(shipped(".sentry"))
+    stranger = Rig(shipped(".sentry"))
     assert stranger.blocked_at(kind, user, every=100 * DAY) == attempt
     assert stranger.seconds == FOREVER
 
 
 def test_sentry_whitelists_after_one_login_and_more_than_three_connections():
-    colleague = Door(shipped(".sentry"))
+    colleague = Rig(shipped(".sentry"))
     colleague.does("accepted", "alice")
     colleague.wait(1000 * DAY)
     assert colleague.blocked_at("invalid", "alcie") is None

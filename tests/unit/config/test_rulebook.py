@@ -6,7 +6,7 @@ from sshdfilter.config import load, parse
 from sshdfilter.core.exemptions import AddressPolicy
 from sshdfilter.core.rulebook import wants_mail
 from sshdfilter.text import FOREVER
-from tests.unit.ledger.door import DAY, HOUR, Door
+from tests.unit.ledger.rig import DAY, HOUR, Rig
 
 # The same policy as the example in the Perl program's manual.
 EXAMPLE = """
@@ -61,7 +61,7 @@ def limits(policy, kind, user=None):
     ],
 )
 def test_example_policy(kind, user, chances, seconds):
-    assert Door(EXAMPLE).sentences(1, kind, user) == [(chances + 1, seconds)]
+    assert Rig(EXAMPLE).sentences(1, kind, user) == [(chances + 1, seconds)]
 
 
 def test_before_any_default_the_options_apply():

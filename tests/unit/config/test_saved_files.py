@@ -109,7 +109,7 @@ def test_the_examples_of_the_perl_manual_as_a_browser_shows_them(samples):
     }
     config = parse("".join(f"SECTION {name}\n{text}\n" for name, text in sections.items()).encode())
     assert config.problems == []
-    assert config.options["mail"].startswith("mail -s ")
+    assert config.options.mail.startswith("mail -s ")
     assert config.users.rule("failed", "root").chances == 2
     assert [line.exempt for line in config.addresses] == [False, True, True, True, False]
     assert (len(config.mail), len(config.log_patterns)) == (5, 5)

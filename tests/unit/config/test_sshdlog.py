@@ -3,7 +3,7 @@
 import pytest
 
 from sshdfilter.config import parse
-from sshdfilter.config.model import MapItem
+from sshdfilter.core.config import MapItem
 
 ONE, TWO = MapItem(1), MapItem(2)
 MESSAGE = r"msg_invalid='\nWho is (.*) at (\S+) *$'"

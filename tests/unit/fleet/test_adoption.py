@@ -7,7 +7,7 @@ import pytest
 
 from sshdfilter import config
 from sshdfilter.core.tables import RULE, Block, Visits
-from sshdfilter.daemon.keeper import Keeper
+from sshdfilter.daemon.blocker import Blocker, Hooks
 from sshdfilter.fleet.adoption import Adoption, Verdict
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import FOREVER
@@ -18,14 +18,14 @@ class Host:
         self.loop = Loop()
         self.close = self.loop.close
         rules = config.parse(f"{options}\nSECTION USERPOLICY\n20,10m = TRUSTED\n")
-        self.keeper = Keeper(self.loop, Mock(), rules)
-        self.ledger, self.adoption = self.keeper.ledger, Adoption(self.keeper)
+        self.blocker = Blocker(self.loop, Mock(), rules, Hooks())
+        self.ledger, self.adoption = self.blocker.ledger, Adoption(self.blocker)
 
     def log_in(self, target, connections=10):
         self.ledger.logins.put(target, Visits(FOREVER, connections, 0), 0)
 
     def takes(self, target):
-        return self.adoption.apply(Verdict(target, self.keeper.clock.now() + 600, "a", ""), False)
+        return self.adoption.apply(Verdict(target, self.blocker.clock.now() + 600, "a", ""), False)
 
 
 @pytest.mark.parametrize(

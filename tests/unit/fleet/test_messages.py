@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sshdfilter import config
-from sshdfilter.fleet.location import locate
+from sshdfilter.config.fleet_url import locate
 from sshdfilter.fleet.messages import BLOCK, UNBLOCK, Malformed, Message, fields_of, parse
 from sshdfilter.fleet.replies import Refusal, Replies
 from sshdfilter.text import FOREVER
@@ -49,7 +49,7 @@ def test_check_refuses_a_bad_url(url):
     rules = config.parse(f"fleet='{url}'")
     (problem,) = rules.problems
     assert "host[:port]" in problem.message and "secret" not in problem.message
-    assert not rules.options["fleet"] and not rules.broken
+    assert not rules.options.fleet and not rules.broken
 
 
 @pytest.mark.parametrize(

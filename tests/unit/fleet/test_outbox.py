@@ -1,8 +1,8 @@
 """What a host sends, given its blocks and what the stream holds."""
 
-from sshdfilter.fleet.bucket import Bucket
 from sshdfilter.fleet.messages import BLOCK, UNBLOCK, WITHDRAW, Message
 from sshdfilter.fleet.outbox import Outbox
+from sshdfilter.fleet.rate_limit import RateLimit
 from sshdfilter.system.loop import back_off
 from sshdfilter.text import FOREVER
 
@@ -67,7 +67,7 @@ def test_an_unblock_is_sent_until_it_is_read_back_and_never_cancels_a_newer_bloc
 
 
 def test_a_backlog_is_paced_to_what_the_others_take_and_a_new_block_goes_first():
-    outbox, theirs = caught_up({f"10.0.0.{n}": FOREVER for n in range(200)}, rate=20), Bucket(20)
+    outbox, theirs = caught_up({f"10.0.0.{n}": FOREVER for n in range(200)}, rate=20), RateLimit(20)
     outbox.blocked(X, 600, "", fresh=True)
     sent = [(second, target) for second in range(700) for _, target in due(outbox, second)]
     assert len(sent) == 201 and sent[0] == (0, X)

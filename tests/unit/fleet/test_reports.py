@@ -12,7 +12,7 @@ X, Y = "192.0.2.9", "192.0.2.10"
 
 
 def reports_with(**options):
-    return Reports({**config.parse("").options, **options})
+    return Reports(config.parse("").options._replace(**options))
 
 
 def take(reports, target, host="a", kind=BLOCK, sent=0, until=10_000, now=None):

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sshdfilter.core.addresses import Network, NetworkMap, parse_address, parse_network
+from sshdfilter.addresses import Network, NetworkMap, parse_address, parse_network
 from sshdfilter.core.exemptions import AddressPolicy
 from sshdfilter.core.tables import FORCED, MANUAL, Block
 from sshdfilter.text import FOREVER
 from tests.lab import FRIEND, GUESSER, GUESSER6, rulebook
-from tests.unit.ledger.door import HOUR, door, sound
+from tests.unit.ledger.rig import HOUR, rig, sound
 
 KINDS = ["failed", "invalid", "noid", "noauth", "accepted"]
 NET, NET6, NEIGHBOUR6 = "198.51.100.0/24", "2001:db8:66::/64", "2001:db8:66::1"
@@ -20,7 +20,7 @@ NET, NET6, NEIGHBOUR6 = "198.51.100.0/24", "2001:db8:66::/64", "2001:db8:66::1"
 @pytest.mark.parametrize("kind", KINDS)
 def test_plus_is_never_blocked_and_minus_at_its_first_event(kind):
     lines = [f"+{FRIEND}", f"-{NET}", f"+{GUESSER}"]
-    d = door("0 = DEFAULT", "0 = NOAUTH", "never = '.'", ip=lines, maxblocktime="1h")
+    d = rig("0 = DEFAULT", "0 = NOAUTH", "never = '.'", ip=lines, maxblocktime="1h")
     assert d.blocked_at(kind, source=FRIEND) is None
     assert d.sentences(2, kind, "alice") == [(1, HOUR)] * 2
     d.does("accepted", "alice")
@@ -28,14 +28,14 @@ def test_plus_is_never_blocked_and_minus_at_its_first_event(kind):
 
 
 def test_a_ban_outlasts_a_shorter_block_and_never_shortens_one():
-    d = door(ip=[f"-{NET}"], maxblocktime="1h")
+    d = rig(ip=[f"-{NET}"], maxblocktime="1h")
     d.ledger.blocks.put(GUESSER, Block(60, 60, MANUAL, "", ""), 0)
     d.ledger.blocks.put(FRIEND, Block(FOREVER, FOREVER, MANUAL, "", ""), 0)
     assert [d.does("noid", None, each).block.until for each in (GUESSER, FRIEND)] == [HOUR, FOREVER]
 
 
 def test_a_banned_address_does_not_prolong_its_neighbours_block():
-    d = door("0,60 = DEFAULT", ip=[f"-{GUESSER}"], ip4prefix=24)
+    d = rig("0,60 = DEFAULT", ip=[f"-{GUESSER}"], ip4prefix=24)
     d.does("failed", None, FRIEND)
     d.wait(59)
     assert d.does("accepted", "alice").target == GUESSER
@@ -54,19 +54,19 @@ def test_a_banned_address_does_not_prolong_its_neighbours_block():
     ],
 )
 def test_a_ban_takes_the_whole_prefix_only_if_its_line_does(lines, target):
-    assert door(ip=lines).does("noid", None, GUESSER6).target == target
+    assert rig(ip=lines).does("noid", None, GUESSER6).target == target
 
 
 @pytest.mark.parametrize("own", ["127.0.0.1", "127.9.9.9", "::1", GUESSER, GUESSER6])
 def test_own_addresses_are_exempt_unless_banned(own):
     for lines, attempt in (([], None), ([f"-{own}"], 1)):
-        d = door("0 = DEFAULT", ip=lines)
+        d = rig("0 = DEFAULT", ip=lines)
         d.ledger.policy.set_own([GUESSER, GUESSER6])
         assert d.blocked_at(source=own) == attempt
 
 
 def test_a_name_stands_for_its_latest_answer():
-    d = door("0,1 = DEFAULT", ip=["+home.example"], ip4prefix=24)
+    d = rig("0,1 = DEFAULT", ip=["+home.example"], ip4prefix=24)
     assert d.does("failed").target == NET
     d.ledger.policy.set_answers({"home.example": [FRIEND]})
     assert d.ledger.lift_if_exempt(NET, 0).text == "+home.example"
@@ -76,13 +76,13 @@ def test_a_name_stands_for_its_latest_answer():
 
 
 def test_an_allowance_outranks_a_ban_until_it_ends():
-    d = door(ip=[f"-{GUESSER}"])
+    d = rig(ip=[f"-{GUESSER}"])
     d.ledger.allow(NET, 50, 0)
     assert d.blocked_at() == 50
 
 
 def test_a_reload_lifts_what_it_exempts_unless_forced():
-    d = door("0 = DEFAULT")
+    d = rig("0 = DEFAULT")
     d.does("failed")
     d.ledger.blocks.put(FRIEND, Block(60, 60, FORCED, "", ""), 0)
     assert d.ledger.lift_if_exempt(GUESSER, 0) is None
@@ -104,14 +104,14 @@ def test_a_reload_lifts_what_it_exempts_unless_forced():
     ],
 )
 def test_who_shares_a_count(options, first, second, target):
-    d = door("1 = DEFAULT", **options)
+    d = rig("1 = DEFAULT", **options)
     d.does("failed", None, first)
     d.does("failed", None, second)
     assert d.blocked(first) == ([target] if target else [])
 
 
 def test_a_login_forgives_no_neighbour():
-    d = door("1 = DEFAULT")
+    d = rig("1 = DEFAULT")
     d.does("failed", "alice", GUESSER6)
     d.does("accepted", "alice", NEIGHBOUR6)
     d.does("failed", "alice", GUESSER6)
@@ -122,7 +122,7 @@ def test_a_login_forgives_no_neighbour():
 @pytest.mark.parametrize("how", ["line", "pattern", "own", "allow"])
 def test_a_prefix_never_covers_an_exempt_address(how):
     lines = {"line": [f"+{NEIGHBOUR6}"], "pattern": ["+'::1$'"]}.get(how, [])
-    d = door("0 = DEFAULT", ip=lines)
+    d = rig("0 = DEFAULT", ip=lines)
     d.ledger.policy.set_own([NEIGHBOUR6] if how == "own" else [])
     if how == "allow":
         d.ledger.allow(NEIGHBOUR6, FOREVER, 0)
@@ -182,7 +182,7 @@ def test_a_hundred_thousand_entries(tmp_path):
     listed = [f"10.{n >> 8 & 255}.{n & 255}.{n >> 16}" for n in range(100_000)]
     (tmp_path / "friends").write_text("\n".join(listed))
     (tmp_path / "friends").chmod(0o644)
-    d = door("0 = DEFAULT", ip=[f"+{tmp_path}/friends"], ip4prefix=24)
+    d = rig("0 = DEFAULT", ip=[f"+{tmp_path}/friends"], ip4prefix=24)
     assert {d.does("failed", None, each).outcome for each in listed[::5]} == {"exempt"}
     assert d.does("failed", None, "10.1.1.9").target == "10.1.1.9"
     assert d.does("failed", None, "11.1.1.9").target == "11.1.1.0/24"

@@ -4,7 +4,7 @@ from sshdfilter.core.ledger import Caps
 from sshdfilter.core.tables import FLEET, IMPORTED, MANUAL, RULE, Block
 from sshdfilter.text import FOREVER
 from tests.lab import FRIEND, GUESSER
-from tests.unit.ledger.door import DAY, door
+from tests.unit.ledger.rig import DAY, rig
 
 SMALL = Caps(blocks=200, addresses=100)
 
@@ -15,7 +15,7 @@ def flood(d, count, kind="noid"):
 
 
 def test_a_flood_spares_exemptions_manual_blocks_and_trust():
-    d = door("0,forever = NOID", "9 = TRUSTED", ip=["+192.0.2.1"], trust_after=0, caps=SMALL)
+    d = rig("0,forever = NOID", "9 = TRUSTED", ip=["+192.0.2.1"], trust_after=0, caps=SMALL)
     ledger = d.ledger
     ledger.allow("192.0.2.2", 60, 0)
     ledger.blocks.put(GUESSER, Block(60, 60, MANUAL, "", ""), 0)
@@ -30,7 +30,7 @@ def test_a_flood_spares_exemptions_manual_blocks_and_trust():
 
 
 def test_what_gives_way_is_named_at_once_so_that_the_firewall_follows():
-    d = door("0,1d = NOID", caps=SMALL)
+    d = rig("0,1d = NOID", caps=SMALL)
     flood(d, 1000)
     assert d.ledger.next_expiry() <= d.now
     gone = d.wait(0)
@@ -39,7 +39,7 @@ def test_what_gives_way_is_named_at_once_so_that_the_firewall_follows():
 
 
 def test_the_order_in_which_blocks_give_way():
-    d = door("0,forever = NOID", caps=Caps(blocks=5))
+    d = rig("0,forever = NOID", caps=Caps(blocks=5))
     order = [(RULE, 5), (FLEET, DAY), (RULE, 60), (RULE, DAY), (RULE, FOREVER)]
     for n, (origin, until) in reversed(list(enumerate(order))):
         d.ledger.blocks.put(f"192.0.2.{n}", Block(until, until, origin, "", ""), 0)
@@ -49,7 +49,7 @@ def test_the_order_in_which_blocks_give_way():
 
 
 def test_the_stalest_count_gives_way_first():
-    d = door("9 = DEFAULT", caps=SMALL)
+    d = rig("9 = DEFAULT", caps=SMALL)
     d.does("failed")
     d.does("failed", None, FRIEND)
     flood(d, 98)
@@ -61,7 +61,7 @@ def test_the_stalest_count_gives_way_first():
 
 
 def test_everything_expires():
-    d = door("0,1d = NOID", "9 = TRUSTED")
+    d = rig("0,1d = NOID", "9 = TRUSTED")
     flood(d, 10)
     d.does("accepted", "alice")
     d.ledger.allow(FRIEND, DAY, 0)
@@ -72,6 +72,6 @@ def test_everything_expires():
 
 
 def test_a_long_name_is_not_kept_whole():
-    decision = door("0 = DEFAULT").does("invalid", "x" * 9999)
+    decision = rig("0 = DEFAULT").does("invalid", "x" * 9999)
     assert len(decision.failures[0].user) == 64
     assert len(decision.block.reason) < 100

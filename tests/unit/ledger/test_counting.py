@@ -10,11 +10,11 @@ from sshdfilter.core.tables import FLEET, MANUAL, Block
 from sshdfilter.state import database
 from sshdfilter.text import FOREVER, LONGEST
 from tests.lab import FRIEND, GUESSER, rulebook
-from tests.unit.ledger.door import DAY, HOUR, Door, door, sound
+from tests.unit.ledger.rig import DAY, HOUR, Rig, rig, sound
 
 
 def test_one_count_is_tested_against_the_newest_rule():
-    d = door("5,1h = DEFAULT", "2,5d = '^root$'")
+    d = rig("5,1h = DEFAULT", "2,5d = '^root$'")
     assert [d.does("failed", user).tally for user in ("alice", "root", "alice")] == [1, 2, 3]
     assert d.does("failed", "root", FRIEND).tally == 1
     decision = d.does("failed", "root")
@@ -24,7 +24,7 @@ def test_one_count_is_tested_against_the_newest_rule():
 
 @pytest.mark.parametrize(("pause", "tally"), [(HOUR - 1, 3), (HOUR, 1)])
 def test_a_count_is_forgotten_one_block_time_after_its_newest_failure(pause, tally):
-    d = door("5,1h = DEFAULT", "5,5d = '^root$'")
+    d = rig("5,1h = DEFAULT", "5,5d = '^root$'")
     d.does("failed", "root")
     d.wait(DAY)
     d.does("failed", "alice")
@@ -33,7 +33,7 @@ def test_a_count_is_forgotten_one_block_time_after_its_newest_failure(pause, tal
 
 
 def test_a_block_ends_on_time_and_all_the_chances_come_back():
-    d = door("2/1h,60 = DEFAULT")
+    d = rig("2/1h,60 = DEFAULT")
     assert d.blocked_at() == 3
     assert d.ledger.next_expiry() == d.now + 60
     assert (d.wait(59), d.blocked()) == ([], [GUESSER])
@@ -46,7 +46,7 @@ def test_a_block_ends_on_time_and_all_the_chances_come_back():
     ("live", "outcome", "end"), [(True, "extended", 90), (False, "stopped", 60)]
 )
 def test_only_a_failure_seen_live_moves_the_end(live, outcome, end):
-    d = door("0,60 = DEFAULT", live=live)
+    d = rig("0,60 = DEFAULT", live=live)
     d.does("failed")
     d.wait(30)
     assert d.does("failed").outcome == outcome
@@ -56,11 +56,11 @@ def test_only_a_failure_seen_live_moves_the_end(live, outcome, end):
 
 @pytest.mark.parametrize(("every", "attempt"), [(44, 3), (45, None)])
 def test_a_window(every, attempt):
-    assert door("2/90s,3h = INVALID").blocked_at("invalid", "x", every) == attempt
+    assert rig("2/90s,3h = INVALID").blocked_at("invalid", "x", every) == attempt
 
 
 def test_a_window_slides_and_may_outlast_the_block_time():
-    d = door("2/90s,5 = DEFAULT")
+    d = rig("2/90s,5 = DEFAULT")
     tallies = []
     for pause in (0, 80, 20, 20):
         d.wait(pause)
@@ -69,24 +69,24 @@ def test_a_window_slides_and_may_outlast_the_block_time():
 
 
 def test_never_counts_nothing():
-    d = door("1,1h = DEFAULT", "never = '^backup$'")
+    d = rig("1,1h = DEFAULT", "never = '^backup$'")
     assert d.blocked_at("failed", "backup") is None
     assert d.blocked_at("failed", "alice") == 2
 
 
 def test_forever_neither_forgets_nor_ends():
-    d = door("2,forever = DEFAULT")
+    d = rig("2,forever = DEFAULT")
     assert d.blocked_at(every=400 * DAY) == 3
     assert (d.wait(10 * LONGEST), d.blocked()) == ([], [GUESSER])
 
 
 def test_noauth_counts_only_with_its_line():
-    assert door("0 = DEFAULT", "0 = NOID").blocked_at("noauth") is None
-    assert door("10,1d = NOAUTH").sentences(1, "noauth") == [(11, DAY)]
+    assert rig("0 = DEFAULT", "0 = NOID").blocked_at("noauth") is None
+    assert rig("10,1d = NOAUTH").sentences(1, "noauth") == [(11, DAY)]
 
 
 def test_a_login_forgives_all_but_failures_against_other_accounts():
-    d = door("9 = DEFAULT")
+    d = rig("9 = DEFAULT")
     for kind, user in [("failed", "alice"), ("invalid", "alcie"), ("noid", None), ("failed", None)]:
         d.does(kind, user)
     assert d.does("accepted", "alice").tally == 0
@@ -96,7 +96,7 @@ def test_a_login_forgives_all_but_failures_against_other_accounts():
 
 
 def test_an_account_holder_gains_no_guesses_at_root():
-    d = door("2,5d = '^root$'")
+    d = rig("2,5d = '^root$'")
     outcomes = []
     for _ in range(4):
         outcomes.append(d.does("failed", "root").outcome)
@@ -105,7 +105,7 @@ def test_an_account_holder_gains_no_guesses_at_root():
 
 
 def test_nor_by_burying_them_under_failures_that_a_login_forgives():
-    d = door("2,5d = '^root$'", "2/90s,3h = INVALID")
+    d = rig("2,5d = '^root$'", "2/90s,3h = INVALID")
     d.does("failed", "root")
     d.does("failed", "root")
     assert d.blocked_at("invalid", "x", every=90) is None
@@ -115,7 +115,7 @@ def test_nor_by_burying_them_under_failures_that_a_login_forgives():
 
 
 def test_a_login_lifts_its_own_block_and_no_other():
-    d = door("0,1h = DEFAULT")
+    d = rig("0,1h = DEFAULT")
     block = d.does("failed", "alice").block
     assert d.does("accepted", "alice", FRIEND).block is None
     assert (d.does("accepted", "alice").block, d.blocked()) == (block, [])
@@ -123,7 +123,7 @@ def test_a_login_lifts_its_own_block_and_no_other():
 
 @pytest.mark.parametrize("origin", [MANUAL, FLEET])
 def test_a_client_neither_lifts_nor_moves_a_block_that_it_did_not_earn_here(origin):
-    d = door("0,1h = DEFAULT")
+    d = rig("0,1h = DEFAULT")
     d.ledger.blocks.put(GUESSER, Block(60, 60, origin, "", "", GUESSER), 0)
     d.wait(30)
     d.does("failed", "alice")
@@ -145,7 +145,7 @@ def test_a_client_neither_lifts_nor_moves_a_block_that_it_did_not_earn_here(orig
 def test_escalation_with_a_restart_in_each_block(tmp_path, time, options, lengths):
     now, found = 0, []
     for _ in lengths:
-        d = door(f"1,{time} = DEFAULT", **options)
+        d = rig(f"1,{time} = DEFAULT", **options)
         with closing(database.connect(str(tmp_path / "state"))) as db:
             database.load(db, d.ledger)
             if found:
@@ -160,12 +160,12 @@ def test_escalation_with_a_restart_in_each_block(tmp_path, time, options, length
 
 @pytest.mark.parametrize(("factor", "last"), [(1000, LONGEST), (1.01, round(100 * 1.01**199))])
 def test_the_two_hundredth_block(factor, last):
-    assert door("0,100 = DEFAULT", escalate=factor).sentences(200)[-1] == (1, last)
+    assert rig("0,100 = DEFAULT", escalate=factor).sentences(200)[-1] == (1, last)
 
 
 @pytest.mark.parametrize(("pause", "second"), [(DAY - 1, 120), (DAY, 60)])
 def test_earlier_blocks_are_remembered_from_the_true_end_of_the_last(pause, second):
-    d = door("0,60 = DEFAULT", escalate=2, remember="1d")
+    d = rig("0,60 = DEFAULT", escalate=2, remember="1d")
     d.does("failed")
     d.wait(59)
     d.does("failed")
@@ -174,7 +174,7 @@ def test_earlier_blocks_are_remembered_from_the_true_end_of_the_last(pause, seco
 
 
 def office(*events, **options):
-    d = door("1,1d = DEFAULT", "0,1d = DIRTY", "never = '^backup$'", "20,10m = TRUSTED", **options)
+    d = rig("1,1d = DEFAULT", "0,1d = DIRTY", "never = '^backup$'", "20,10m = TRUSTED", **options)
     for kind in events:
         d.does(kind, "alice")
     return d
@@ -215,21 +215,21 @@ def test_only_a_login_renews_trust(pause, attempt):
 
 
 def test_a_file_without_the_additions_trusts_no_one():
-    d = Door("")
+    d = Rig("")
     for _ in range(9):
         d.does("accepted", "alice")
     assert d.sentences(2) == [(4, 3 * DAY)] * 2
 
 
 def test_a_reload_keeps_the_counts():
-    d = door("9 = DEFAULT")
+    d = rig("9 = DEFAULT")
     d.does("failed")
     d.ledger.configure(sound(rulebook("1 = DEFAULT")))
     assert d.blocked_at() == 1
 
 
 def test_what_debug_says():
-    d = door("1,10m = DEFAULT", ip=[f"+{FRIEND}"])
+    d = rig("1,10m = DEFAULT", ip=[f"+{FRIEND}"])
     events = [Event("failed", GUESSER, "a\n")] * 3
     events += [Event("accepted", GUESSER, "a\n"), Event("noauth", GUESSER), Event("noid", FRIEND)]
     said = [describe(event, d.ledger.judge(event, 0)) for event in events]

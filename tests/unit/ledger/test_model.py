@@ -14,7 +14,7 @@ from sshdfilter.core.ledger import Ledger
 from sshdfilter.core.tables import MANUAL, Block
 from sshdfilter.state import database
 from tests.lab import rulebook
-from tests.unit.ledger.door import Door, sound
+from tests.unit.ledger.rig import Rig, sound
 
 ip_address, ip_network = cache(ipaddress.ip_address), cache(ipaddress.ip_network)
 
@@ -148,12 +148,12 @@ class Machine(RuleBasedStateMachine):
             trust_after=1,
             trust_time=TRUST_TIME,
         )
-        self.door, self.model = Door(self.text), Model(prefix)
+        self.rig, self.model = Rig(self.text), Model(prefix)
         self.firewall = set()  # follows only what the ledger announces
         self.folder = TemporaryDirectory()
         self.db = database.connect(f"{self.folder.name}/state")
         self.db.execute("PRAGMA synchronous = OFF")
-        database.load(self.db, self.door.ledger)
+        database.load(self.db, self.rig.ledger)
 
     def teardown(self):
         if hasattr(self, "db"):
@@ -169,7 +169,7 @@ class Machine(RuleBasedStateMachine):
             self.wait(pick([0, 0, 0, 1, 2, 5, 10]))
 
     def attempt(self, source, kind, user, opens):
-        decision = self.door.does(kind, user, source, opens=opens)
+        decision = self.rig.does(kind, user, source, opens=opens)
         self.model.attempt(source, kind, user, opens)
         if decision.outcome == "blocked":
             self.firewall.add(decision.target)
@@ -180,19 +180,19 @@ class Machine(RuleBasedStateMachine):
     @rule(seconds=st.sampled_from([20, 50, REMEMBER, TRUST_TIME]))
     def wait(self, seconds):
         self.model.now += seconds
-        for target in self.door.wait(seconds):
+        for target in self.rig.wait(seconds):
             self.firewall.remove(target)
 
     @rule(address=st.sampled_from(SOURCES), seconds=st.sampled_from([5, 60]))
     def allow(self, address, seconds):
-        ledger, now = self.door.ledger, self.door.now
+        ledger, now = self.rig.ledger, self.rig.now
         ledger.allow(address, now + seconds, now)
         self.model.allow(address, now + seconds)
         self.firewall -= {each for each in self.firewall if ledger.lift_if_exempt(each, now)}
 
     @rule(address=st.sampled_from(SOURCES), seconds=st.sampled_from([5, 60]))
     def block_by_hand(self, address, seconds):
-        ledger, now = self.door.ledger, self.door.now
+        ledger, now = self.rig.ledger, self.rig.now
         if not ledger.exemption(address, now):
             ledger.blocks.put(address, Block(now + seconds, seconds, MANUAL, "", ""), now)
             self.firewall.add(address)
@@ -201,29 +201,29 @@ class Machine(RuleBasedStateMachine):
 
     @rule()
     def sweep_and_restart(self):
-        self.door.ledger.sweep(self.door.now)
-        database.save(self.db, [{"rows": database.changes(self.door.ledger)}])
-        self.door.ledger = Ledger(sound(self.text), live=True)
-        database.load(self.db, self.door.ledger)
+        self.rig.ledger.sweep(self.rig.now)
+        database.save(self.db, [{"rows": database.changes(self.rig.ledger)}])
+        self.rig.ledger = Ledger(sound(self.text), live=True)
+        database.load(self.db, self.rig.ledger)
 
     @invariant()
     def the_same_blocks_with_the_same_ends(self):
-        now, rows = self.door.now, self.door.ledger.blocks.rows
+        now, rows = self.rig.now, self.rig.ledger.blocks.rows
         accounts = self.model.accounts.items()
         ends = {_text(network): it.block_end for network, it in accounts if it.block_end > now}
         assert {target: block.until for target, block in rows.items()} == ends
         assert self.firewall == rows.keys()
-        assert self.door.ledger.next_expiry() <= min(ends.values(), default=inf)
+        assert self.rig.ledger.next_expiry() <= min(ends.values(), default=inf)
 
     @invariant()
     def no_block_covers_an_exempt_address(self):
-        assert not any(self.model.exempt(ip_network(each)) for each in self.door.ledger.blocks.rows)
+        assert not any(self.model.exempt(ip_network(each)) for each in self.rig.ledger.blocks.rows)
 
     @invariant()
     def earlier_blocks_are_remembered_as_long(self):
         for network, it in self.model.accounts.items():
-            if it.blocks_end > self.door.now:
-                assert self.door.ledger.offences.rows[_text(network)] == (it.blocks_end, it.blocks)
+            if it.blocks_end > self.rig.now:
+                assert self.rig.ledger.offences.rows[_text(network)] == (it.blocks_end, it.blocks)
 
 
 TestLedger = Machine.TestCase

@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sshdfilter import config
+from sshdfilter.alerts import mailer, outbox, routes
+from sshdfilter.alerts.letters import Alert, Writer, digest_line
+from sshdfilter.alerts.rate_limit import RateLimit
 from sshdfilter.core.events import INVALID, Event
 from sshdfilter.core.ledger import Ledger
-from sshdfilter.mail import mailer, outbox, routes
-from sshdfilter.mail.letters import Alert, Writer, digest_line
-from sshdfilter.mail.ration import Ration
 from sshdfilter.system.loop import Loop
 from tests.lab import rulebook
 from tests.unit.sources.rig import Notes, options
@@ -115,8 +115,8 @@ def test_past_the_limit_alerts_fold_into_one_digest(office):
 
 
 def test_the_limit_slides():
-    ration = Ration()
-    granted = [ration.grant(2, 60, now) for now in (0, 30, 59, 60, 61, 90)]
+    rate_limit = RateLimit()
+    granted = [rate_limit.grant(2, 60, now) for now in (0, 30, 59, 60, 61, 90)]
     assert granted == [True, True, False, True, False, True]
 
 
@@ -157,4 +157,4 @@ def test_a_complaint_is_logged_though_the_mail_went(office):
     office.open(mail=f"{office.deliver}; echo quota is near >&2")
     office.alert()
     office.subjects(1)
-    assert office.log == ["mail went, with a complaint: quota is near"]
+    assert office.log == ["mail was sent, with a warning: quota is near"]

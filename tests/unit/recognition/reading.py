@@ -4,7 +4,8 @@ import json
 from collections import Counter
 from pathlib import Path
 
-from sshdfilter import config, packs
+from sshdfilter import config
+from sshdfilter.config import packs
 from sshdfilter.sources.formats import LineParser
 from sshdfilter.sources.lines import LineSplitter
 
@@ -37,7 +38,7 @@ def of_records(records, rulebook=PLAIN):
 
 
 def of_log(*reads, rulebook=PLAIN):
-    splitter, parser = LineSplitter(), LineParser(rulebook.options["sshdname"])
+    splitter, parser = LineSplitter(), LineParser(rulebook.options.sshdname)
     reads = [each.encode() if isinstance(each, str) else each for each in reads]
     lines = [line for data in reads for line in splitter.feed(data)] + splitter.finish()
     feed = packs.recogniser_for(rulebook).feed

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sshdfilter import config, packs
+from sshdfilter import config
+from sshdfilter.config import packs
 from tests.unit.recognition.reading import CLIENT, FORGED, of_log, of_records, syslog, tally, vis
 
 AT = f"{CLIENT} port 40000"

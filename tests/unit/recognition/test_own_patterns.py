@@ -3,7 +3,6 @@
 import pytest
 
 from sshdfilter import config
-from sshdfilter.config import patterns
 from tests.unit.recognition.reading import CAPTURES, CLIENT, FORGED, OTHER, of_records, tally
 from tests.unit.recognition.test_captures import check, records
 
@@ -76,13 +75,11 @@ def test_a_quit_message_stops_nothing():
     assert tally(of_records(["Bye 15", f"Mute {CLIENT}"], own)) == {"noid": 1}
 
 
-def test_a_pattern_that_would_run_for_years_is_given_up(monkeypatch):
-    told = []
-    monkeypatch.setattr(patterns, "on_stall", told.append)
+def test_a_pattern_that_would_run_for_years_is_given_up():
     own = rulebook(("failed_valid", rf"^Odd ((?:a+)+) from {IP}$", "$1,$2"))
     texts = [f"Odd {'a' * 200}!"] * 1000 + [f"Odd aa from {CLIENT}"]
     assert tally(of_records(texts, own)) == {"failed": 1}
-    assert len(told) == 1 and "ran out of time" in told[0]
+    assert len(own.stalls) == 1 and "ran out of time" in own.stalls[0]
 
 
 @pytest.mark.samples

@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from sshdfilter import packs
-from sshdfilter.core.addresses import parse_address
+from sshdfilter.addresses import parse_address
+from sshdfilter.config import packs
 from sshdfilter.core.patterns import ROLES, PatternSet
 
 SECTIONS = dict(packs.sections())

@@ -15,7 +15,7 @@ import pytest
 
 from sshdfilter import cli
 from sshdfilter.errors import Fault
-from sshdfilter.replay import engine
+from sshdfilter.replay import driver
 from sshdfilter.replay.ahead import ahead
 from sshdfilter.resources import resource
 from sshdfilter.selftest.processes import wait_for
@@ -287,7 +287,7 @@ def test_a_second_process_changes_no_result(replay, monkeypatch):
     names = write("log", log + "x" * 70_000), write("cut.gz", gzip.compress(log.encode())[:-99])
     outputs = []
     for spare in (True, False):
-        monkeypatch.setattr(engine, "spare_core", lambda spare=spare: spare)
+        monkeypatch.setattr(driver, "spare_core", lambda spare=spare: spare)
         outputs.append(replay("--json", *names, status=1))
     assert outputs[0] == outputs[1] and rows(outputs[0])[-1]["blocks"] > 0
 
@@ -306,7 +306,7 @@ def test_the_second_process_passes_on_faults_and_its_death_is_one():
 
 
 def test_nothing_is_kept_for_each_line(replay, monkeypatch):
-    monkeypatch.setattr(engine, "spare_core", lambda: False)
+    monkeypatch.setattr(driver, "spare_core", lambda: False)
 
     def peak(lines):
         text = f"Failed password for root from {CLIENT} port 4000 ssh2"

@@ -4,7 +4,8 @@ import json
 
 import pytest
 
-from sshdfilter import config, packs
+from sshdfilter import config
+from sshdfilter.config import packs
 from sshdfilter.core.connections import LIFETIME, MOST_CONNECTIONS
 from tests.unit.recognition.reading import CLIENT, OTHER, PLAIN, of_log, of_records, syslog, tally
 

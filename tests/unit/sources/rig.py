@@ -28,7 +28,7 @@ class Rig(AbstractContextManager):
     def __init__(self, *names, **settings):
         self.loop, self.log, self.records = Loop(), Notes(), []
         chosen = options(logsource=list(names), **settings)
-        self.sources = Sources(self.loop, self.log, chosen, self.records.append)
+        self.sources = Sources(self.loop, self.log, chosen, self.records.append, lambda: None)
 
     @property
     def texts(self):

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sshdfilter import config
-from sshdfilter.packs import recogniser_for
+from sshdfilter.config.packs import recogniser_for
 from sshdfilter.sources.source import Channel, Stream
 from sshdfilter.system.loop import Loop
 from tests.unit.sources.rig import Notes, Rig, line

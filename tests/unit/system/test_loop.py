@@ -30,9 +30,9 @@ def test_timers_fire_in_order_and_cancelled_ones_never(loop):
     assert fired == list(range(0, 1000, 100))
 
 
-def test_bug_in_one_callback_does_not_stop_the_next(loop):
+def test_bug_in_one_callback_does_not_stop_the_next():
     seen = []
-    loop.on_error = seen.append
+    loop = Loop(seen.append)
     loop.soon(lambda: 1 / 0)
     loop.soon(lambda: seen.append("next"))
     loop.run(lambda: seen, 30)
@@ -82,12 +82,11 @@ def test_command_sees_none_of_our_environment(loop, monkeypatch):
 def test_channel_carries_more_than_the_socket_holds_then_closes(loop):
     ours, theirs = socket.socketpair()
     heard = []
-    sender = Channel(loop, ours, heard.append, lambda: None)
+    sender = Channel(loop, ours, heard.append, lambda: None, lambda: sender.close())
     Channel(loop, theirs, heard.append, lambda: heard.append("closed"))
     sender.send("x" * 2_000_000)
     sender.send({"n": 2})
     assert sender.busy
-    sender.on_drained = sender.close
     assert loop.run(lambda: "closed" in heard, 30)
     assert heard == ["x" * 2_000_000, {"n": 2}, "closed"]
 

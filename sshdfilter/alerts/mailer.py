@@ -1,0 +1,131 @@
+"""Decides when mail goes: each alert by itself up to the rate limit, and the rest as one digest.
+
+Taking an alert only notes it. Words and processes come later, once the firewall has had its turn.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from sshdfilter.alerts.letters import Alert, Letter, Writer, digest_line
+from sshdfilter.alerts.outbox import MOST_WAITING, Outbox
+from sshdfilter.alerts.rate_limit import RateLimit
+from sshdfilter.alerts.routes import ROUTES
+from sshdfilter.core.decisions import Decision
+from sshdfilter.core.events import Event
+from sshdfilter.core.options import Options
+from sshdfilter.resources import resource
+from sshdfilter.system.jobs import Command
+from sshdfilter.system.log import Logger
+from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.text import escape
+
+# Long enough for a burst of blocks to be over before a mail program competes for the processor.
+_DELAY = 0.25
+_LONGEST_RUN = 3600.0
+
+
+class Mailer:
+    def __init__(
+        self, loop: Loop, log: Logger, options: Options, config_path: str | None = None
+    ) -> None:
+        self._loop = loop
+        self._log = log
+        usual = config_path in ("/etc/sshdfilterrc", resource("etc", "sshdfilterrc"))
+        self._writer = Writer(escape(os.uname().nodename), None if usual else config_path)
+        self._outboxes: dict[str, Outbox] = {}
+        self._routed: dict[str, Options] = {}  # the last options that named each route
+        self._rate_limit = RateLimit()
+        self._clock: Callable[[], float] = time.monotonic
+        self._fresh: list[Alert] = []
+        self._post_timer: Timer | None = None
+        self._digest_timer: Timer | None = None
+        self.configure(options)
+
+    def configure(self, options: Options) -> None:
+        self._options = options
+        for name in ROUTES:
+            if not getattr(options, name):
+                if name in self._outboxes:
+                    self._outboxes.pop(name).close([])
+                continue
+            self._routed[name] = options
+            if name not in self._outboxes:
+                self._outboxes[name] = Outbox(self._loop, self._log, partial(self._route, name))
+            # The reload may be the cure for what was failing.
+            self._outboxes[name].retry_now()
+
+    def _route(self, name: str, letter: Letter) -> tuple[Command, float]:
+        options = self._routed[name]
+        return ROUTES[name](options, letter), min(options.command_timeout, _LONGEST_RUN)
+
+    @property
+    def fault(self) -> str | None:
+        """Why the last attempt to send failed."""
+        return next((box.fault for box in self._outboxes.values() if box.fault), None)
+
+    @property
+    def idle(self) -> bool:
+        return not self._fresh and all(box.idle for box in self._outboxes.values())
+
+    def alert(self, event: Event, decision: Decision, failed: str | None = None) -> None:
+        if not self._outboxes:
+            return
+        alert, now = Alert(event, decision, failed, time.time()), self._clock()
+        rate_limit, period = self._rate_limit, self._options.mail_period
+        if self._has_room() and rate_limit.grant(self._options.mail_limit, period, now):
+            self._fresh.append(alert)
+            self._post_timer = self._post_timer or self._loop.later(_DELAY, self._post)
+        else:
+            rate_limit.hold(
+                event.address, digest_line(alert) if rate_limit.listing else None, period, now
+            )
+            self._digest_timer = self._digest_timer or self._loop.later(period, self._post_digest)
+
+    def resume(self, state: dict[str, Any] | None, clock: Callable[[], float]) -> None:
+        """For a short-lived process: goes on from an earlier one's `suspend`, on their clock."""
+        self._rate_limit, self._clock = RateLimit(state), clock
+        if self._rate_limit.digest_due is not None and self._rate_limit.digest_due <= clock():
+            self._post_digest()
+
+    def suspend(self) -> dict[str, Any]:
+        """Leaves the rate limit and the digest to a later process."""
+        rate_limit, self._rate_limit = self._rate_limit, RateLimit()
+        return rate_limit.dump()
+
+    def _has_room(self) -> bool:
+        """Half of each queue is kept for digests."""
+        room = max(box.room for box in self._outboxes.values())
+        return room - len(self._fresh) > MOST_WAITING // 2
+
+    def _take_alerts(self) -> list[Letter]:
+        alerts, self._fresh, self._post_timer = self._fresh, [], None
+        return [self._writer.alert(alert) for alert in alerts]
+
+    def _take_digest(self) -> list[Letter]:
+        self._digest_timer = None
+        listed, total = self._rate_limit.take()
+        return [self._writer.digest(listed, total)] if listed else []
+
+    def _post(self) -> None:
+        self._put(self._take_alerts())
+
+    def _post_digest(self) -> None:
+        self._put(self._take_digest())
+
+    def _put(self, letters: list[Letter]) -> None:
+        for box in self._outboxes.values():
+            box.put(letters)
+
+    def close(self) -> None:
+        """Starts to send all that is held back. The loop must turn until `idle`."""
+        for timer in (self._post_timer, self._digest_timer):
+            if timer:
+                timer.cancel()
+        letters = self._take_alerts() + self._take_digest()
+        for box in self._outboxes.values():
+            box.close(letters)

@@ -1,0 +1,138 @@
+"""From a live record to its consequences: a block, cut connections, a mail, the history."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+
+from sshdfilter.alerts.mailer import Mailer
+from sshdfilter.config.packs import recogniser_for
+from sshdfilter.core import decisions
+from sshdfilter.core.decisions import Decision
+from sshdfilter.core.engine import Engine, Judgement
+from sshdfilter.core.events import ACCEPTED, NOAUTH, Event, Record
+from sshdfilter.core.exemptions import OWN
+from sshdfilter.core.rulebook import wants_mail
+from sshdfilter.core.tables import BAN
+from sshdfilter.daemon.blocker import Blocker
+from sshdfilter.daemon.names import EventNames
+from sshdfilter.firewalls.cutoff import Cutoff
+from sshdfilter.state.history import Entry
+from sshdfilter.system.log import Logger
+from sshdfilter.system.loop import Loop, Timer
+
+
+class Monitor:
+    def __init__(
+        self, loop: Loop, log: Logger, blocker: Blocker, on_listening: Callable[[], object] | None
+    ) -> None:
+        """`on_listening` is called when the log says that sshd has started."""
+        self.suspended = False
+        self.records = 0
+        self.last_record: float | None = None
+        self.events: Counter[str] = Counter()
+        self.engine = Engine(blocker.config, recogniser_for(blocker.config), blocker.ledger)
+        self.mailer = Mailer(loop, log, blocker.config.options, config_path=blocker.config.path)
+        self._on_listening = on_listening
+        self._loop = loop
+        self._log = log
+        self._blocker = blocker
+        self._cutoff = Cutoff(loop, log)
+        self._names = EventNames(loop, self._resolved)
+        self._banned_logins: list[tuple[str, int]] = []
+        self._warned_of_own = False
+        self._recheck: Timer | None = None
+
+    def reconfigure(self) -> None:
+        recogniser = recogniser_for(self._blocker.config)
+        recogniser.adopt(self.engine.recogniser)
+        self.engine = Engine(self._blocker.config, recogniser, self._blocker.ledger)
+        self.mailer.configure(self._blocker.config.options)
+
+    def close(self) -> None:
+        self.suspended = True
+        self._cutoff.close()
+        self.mailer.close()
+
+    def take(self, record: Record) -> None:
+        now = self.last_record = self._blocker.clock.now()
+        self.records += 1
+        engine = self.engine
+        if self.suspended:
+            engine.recognise(record, now)  # or a login made meanwhile would not be known as one
+        judgements = [] if self.suspended else engine.take(record, now)
+        if engine.config.options.debug:
+            self._log.debug(decisions.describe_record(record.text, engine.recogniser.last_pattern))
+        self._act(judgements)
+        if self._on_listening and record.text.startswith(("Server listening", "Not background")):
+            if self._recheck:
+                self._recheck.cancel()
+            self._recheck = self._loop.later(0.2, self._on_listening)
+
+    def _resolved(self, event: Event) -> None:
+        if not self.suspended:
+            self._act(self.engine.judge([event], self._blocker.clock.now()))
+
+    def _act(self, judgements: list[Judgement]) -> None:
+        blocker, config = self._blocker, self.engine.config
+        for event, decision, count in judgements:
+            if not event.address:
+                self._names.resolve(event)
+                continue
+            self.events[event.kind] += count
+            blocker.store.note(Entry(time.time(), event.kind, event.address, event.user, count))
+            blocker.settle()
+            if decision:
+                self._carry_out(event, decision)
+                if config.options.debug:
+                    self._log.debug(decisions.describe(event, decision, count))
+        while config.stalls:
+            self._log.warning(config.stalls.pop(0))
+
+    def _carry_out(self, event: Event, decision: Decision) -> None:
+        outcome, target, block = decision.outcome, decision.target, decision.block
+        if block is None:
+            if outcome == decisions.EXEMPT:
+                self._warn_of_proxy(event, decision)
+            return
+        if event.kind == ACCEPTED and block.origin == BAN and event.port:
+            self._banned_logins.append((event.address, event.port))
+        if outcome == decisions.BLOCKED:
+            about = {"event": event.kind, "user": event.user or ""}
+            tell = partial(self._tell, event, decision)
+            self._blocker.place(target, block, tell, about=about)
+        elif outcome == decisions.EXTENDED:
+            self._blocker.enforce(target, block)
+        elif outcome == decisions.FORGIVEN:
+            self._blocker.release(target, "it logged in")
+
+    def _warn_of_proxy(self, event: Event, decision: Decision) -> None:
+        own = decision.rule is not None and decision.rule.text == OWN.text
+        if own and event.kind not in (ACCEPTED, NOAUTH) and not self._warned_of_own:
+            self._warned_of_own = True
+            self._log.warning(
+                f"a login failed from {event.address}, this host's own address, which is exempt; "
+                "guessers that come through a local proxy cannot be told apart"
+            )
+
+    def _tell(self, event: Event, decision: Decision, fault: str | None) -> None:
+        config = self._blocker.config
+        dirty = config.users.dirty(event.kind, event.user)
+        if wants_mail(config.mail, event.kind, event.user, dirty):
+            self.mailer.alert(event, decision, failed=fault)
+
+    def cut(self, targets: list[str]) -> None:
+        logins, self._banned_logins = self._banned_logins, []
+        blocker = self._blocker
+        if blocker.config.options.firewall != "null":
+            now = blocker.clock.now()
+            # A login in the same turn may have lifted a block again.
+            targets = [each for each in targets if blocker.ledger.blocks.get(each, now)]
+            self._cutoff.cut(
+                targets,
+                blocker.ports,
+                lambda a, port: self.engine.recogniser.stage(a, port, now),
+                logins,
+            )

@@ -1,0 +1,1 @@
+"""sshd as our child: its command line, its life, its stderr and its ports."""
