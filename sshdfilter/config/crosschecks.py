@@ -11,7 +11,8 @@ from sshdfilter.config.problems import Problems, shown
 from sshdfilter.templates import VARIABLES
 
 # A fault in one of these leaves blocking as it should be.
-_CONTAINED = ("mail", "smtp_", "metrics_", "fleet", "debug")
+_CONTAINED = ("mail", "smtp_", "metrics_", "fleet", "debug", "notify", "services")
+_REPEATABLE = ("logsource", "notify", "services")
 # A fault in one of these turns its feature off, since the default may be less careful.
 _SWITCHES = {"fleet": "fleet", "smtp_": "mailto"}
 _VARIABLE = re.compile(r"\\.|\$\{?([A-Za-z_]\w*)")
@@ -40,7 +41,7 @@ class Settings:
         self._refused: set[str] = set()
 
     def set(self, name: str, value: Any, line: int) -> None:
-        if name == "logsource" and name in self.lines:
+        if name in _REPEATABLE and name in self.lines:
             self._values[name] += value
             return
         if name in self.lines and value != self._values[name]:
@@ -61,7 +62,8 @@ class Settings:
 
     def final(self) -> dict[str, Any]:
         values = self._values
-        values["logsource"] = list(dict.fromkeys(values["logsource"]))
+        for name in values.keys() & _REPEATABLE:
+            values[name] = list(dict.fromkeys(values[name]))
         self._check_templates()
         self._expand_iptablesoptions()
         self._check_commands()

@@ -60,6 +60,19 @@ def _redis_url(value: str) -> str:
     return url
 
 
+def _names(value: str) -> list[str]:
+    names = value.lower().replace(",", " ").split()
+    if not all(re.fullmatch(r"[a-z0-9][a-z0-9-]{0,63}", name) for name in names):
+        raise ValueError("auto, or names such as dovecot,postfix")
+    return list(dict.fromkeys(names))
+
+
+def _urls(value: str) -> list[str]:
+    if value and not re.fullmatch(r"[A-Za-z][\w+.-]*://\S*", value):
+        raise ValueError("a URL without spaces, such as ntfy://ntfy.example.org/alerts")
+    return [unescape(value)] if value else []
+
+
 def checks(problems: Problems) -> dict[str, Callable[..., Any]]:
     def path(value: str, least: str = "0") -> str:
         return files.beside(problems.path, _string(value, least))
@@ -81,6 +94,7 @@ def checks(problems: Problems) -> dict[str, Callable[..., Any]]:
     return {
         "chain": _chain,
         "duration": parse_duration,
+        "names": _names,
         "path": path,
         "pattern": lambda value: patterns.for_sanitise(value, problems.stalls),
         "period": _period,
@@ -90,4 +104,5 @@ def checks(problems: Problems) -> dict[str, Callable[..., Any]]:
         "sources": sources,
         "string": _string,
         "template": _template,
+        "urls": _urls,
     }
