@@ -8,10 +8,9 @@ from collections.abc import Iterable, Sequence
 from sshdfilter.config import patterns
 from sshdfilter.config.lines import Line, Value, value_of
 from sshdfilter.config.problems import Problems, shown, unexpected
-from sshdfilter.core.rulebook import KEYWORDS, MailLine, Matcher, UserLine
+from sshdfilter.core.rulebook import KEYWORDS, MailLine, Matcher, UserLine, chances_of
 from sshdfilter.text import FOREVER, parse_duration
 
-MOST_CHANCES = 1000
 _ADDRESS_LIKE = re.compile(r"""\s*(?:[\w.-]*[.:/]|['"]?\^[0-9]+\\?\.[0-9]+\\?\.)""")
 _MAIL_KEYWORDS = tuple(word for word in KEYWORDS if word != "TRUSTED")
 
@@ -58,14 +57,12 @@ def _count(text: str) -> tuple[float | None, float | None]:
         return None, None
     if text.lower() == "never":
         return FOREVER, None
-    found = re.fullmatch(r"([0-9]{1,9})\s*(?:/(.*))?", text)
-    if not found or int(found[1]) > MOST_CHANCES:
-        expected = (
-            f"a number from 0 to {MOST_CHANCES}, a number in a window such as 2/90s, or never"
-        )
+    found = re.fullmatch(r"([0-9]{1,40})\s*(?:/(.*))?", text)
+    if not found:
+        expected = "a whole number, a number in a window such as 2/90s, or never"
         raise unexpected("bad count", text, expected)
     window = FOREVER if found[2] is None else _time("window", found[2])
-    return int(found[1]), None if window == FOREVER else window
+    return chances_of(int(found[1])), None if window == FOREVER else window
 
 
 def _time(what: str, text: str) -> float:

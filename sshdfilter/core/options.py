@@ -15,7 +15,7 @@ _FIREWALLS = "nftables, iptables, firewalld, pf, ipfw, ipfilter, aix, hosts, nul
 
 
 class Options(NamedTuple):
-    maxchances: Annotated[int, "integer(0, 1000, default=3)"]
+    maxchances: Annotated[int, "integer(0, 999999999999999999, default=3)"]
     maxblocktime: Annotated[float, "duration(default=3d)"]
     sanitise: Annotated[Matcher, "pattern(default='[^-a-zA-Z0-9_]')"]
     escalate: Annotated[float, "float(1, 1000, default=1)"]
@@ -28,6 +28,7 @@ class Options(NamedTuple):
     # Left out, it becomes 64, or 128 where the file's own firewall commands are used.
     ip6prefix: Annotated[int, "integer(16, 128, default=None)"]
     names_refresh: Annotated[float, "period(default=5m)"]
+    max_pending: Annotated[int, "integer(0, 1000, default=0)"]
 
     # May be repeated; always a list.
     logsource: Annotated[list[str], "sources(default=STDIN)"]
@@ -37,12 +38,14 @@ class Options(NamedTuple):
     sshdname: Annotated[str, "string(1, default=sshd)"]
     patterns: Annotated[str, "option(builtin, none, default=builtin)"]
     resolve_hostnames: Annotated[bool, "boolean(default=0)"]
+    services: Annotated[list[str], "names(default='')"]
     debug: Annotated[int, "integer(0, 9, default=0)"]
 
     firewall: Annotated[str, f"option(auto, {_FIREWALLS}, default=auto)"]
     chain: Annotated[str, "chain(default=SSHD)"]
     # A list of numbers; empty means the ports that sshd listens on.
     ports: Annotated[list[int], "ports(default='')"]
+    block_action: Annotated[str, "option(drop, reset, default=drop)"]
     firewalladd: Annotated[str, "template(default='')"]
     firewalldel: Annotated[str, "template(default='')"]
     fwcmdpath: Annotated[str, "path(default='')"]
@@ -57,6 +60,8 @@ class Options(NamedTuple):
     mail: Annotated[str, "template(default='')"]
     mailto: Annotated[str, "string(default='')"]
     mailfrom: Annotated[str, "string(default='')"]
+    # May be repeated; always a list.
+    notify: Annotated[list[str], "urls(default='')"]
     mail_limit: Annotated[int, "integer(1, 100000, default=10)"]
     mail_period: Annotated[float, "period(default=1h)"]
     smtp_host: Annotated[str, "string(default='')"]

@@ -11,6 +11,12 @@ from sshdfilter.core.regex_tree import Group
 from sshdfilter.text import FOREVER
 
 KEYWORDS = ("DEFAULT", "INVALID", "DIRTY", "NOID", "NOAUTH", "TRUSTED")
+MOST_CHANCES = 1000
+
+
+def chances_of(count: int) -> float:
+    """The Perl program had no `never`, so its files say it with a huge count."""
+    return FOREVER if count > MOST_CHANCES else count
 
 
 class Matcher(Protocol):
@@ -73,7 +79,7 @@ class UserPolicy:
         self, lines: Sequence[UserLine], sanitise: Matcher, chances: int, seconds: float
     ) -> None:
         self._sanitise = sanitise
-        self._default = Rule(0, "maxchances, maxblocktime", chances, None, seconds)
+        self._default = Rule(0, "maxchances, maxblocktime", chances_of(chances), None, seconds)
         self._patterns: list[tuple[Matcher, Rule, Rule]] = []
         self._keywords: dict[str, Rule] = {}
         invalid: Rule | None = None
@@ -91,8 +97,8 @@ class UserPolicy:
                 self._keywords.setdefault(line.subject, _filled(line, self._default))
         self._invalid = invalid or self._default
         self.trusted = self._keywords.get("TRUSTED")
-        counts = (line.chances for line in lines if line.chances not in (None, FOREVER))
-        self.most_chances = int(max([chances, *filter(None, counts)]))
+        counts = (chances, *(line.chances or 0 for line in lines))
+        self.most_chances = int(max((n for n in counts if n <= MOST_CHANCES), default=0))
 
     def dirty(self, kind: str, user: str | None) -> bool:
         """Only an unknown user can be dirty: `john.doe` may well have an account."""

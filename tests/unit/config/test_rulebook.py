@@ -190,3 +190,10 @@ def test_the_stock_file_of_the_perl_program(samples):
     assert limits(config.users, "invalid", "someone") == (3, 7 * DAY)
     assert len(config.log_patterns) == 17
     assert not wants_mail(config.mail, "noid", None, False)
+
+
+def test_a_huge_count_means_never():
+    policy = users("99999,1h = '^backup$'\n1000 = '^bob$'\n3,3d = DEFAULT")
+    assert limits(policy, "failed", "backup") == (FOREVER, HOUR)
+    assert limits(policy, "failed", "bob")[0] == policy.most_chances == 1000
+    assert limits(users("", "maxchances=9999999999"), "failed", "bob")[0] == FOREVER
