@@ -29,7 +29,7 @@ def dead(section, *lines):
         ("USERPOLICY", "1 = 'adm'", "2 = '^admin\\d+$'", "line 2 matches all of it first"),
         ("USERPOLICY", "1 = '^.*$'", "2 = 'o+'", "line 2 matches all of it first"),
         ("USERPOLICY", "1 = '^\\w+$'", "2 = '^users?[0-9]$'", "line 2 matches all of it first"),
-        ("USERPOLICY", "1 = NOID", "2 = NOID", "line 2 matches all of it first"),
+        ("USERPOLICY", "1 = NOID", "2 = NOID", "line 2 comes first"),
         ("USERPOLICY", "", "2 = '$root^'", "wrong side"),
         ("USERPOLICY", "", "2 = '^a$,^b$'", "wrong side"),
         ("IPPOLICY", "-192.0.2.0/24", "+192.0.2.9", "line 2 matches all of it first"),
@@ -46,7 +46,7 @@ def dead(section, *lines):
         ("IPPOLICY", "", "+'host.example'", "without quotes"),
         ("IPPOLICY", "", "+'^2001:DB8:'", "no address"),
         ("IPPOLICY", "", r"+'^192\.0\.2\.$'", "no address"),
-        ("MAILPOLICY", "+DEFAULT", "-DEFAULT", "line 2 matches all of it first"),
+        ("MAILPOLICY", "+DEFAULT", "-DEFAULT", "line 2 comes first"),
         ("MAILPOLICY", "+'.'", "-'^bob$'", "line 2 matches all of it first"),
     ],
 )
