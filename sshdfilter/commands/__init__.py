@@ -30,8 +30,8 @@ COMMANDS = {
     "report": ("report", True, "show totals, top sources and names"),
     "connect": ("connect", False, "admit or refuse one connection, from tcpd or inetd"),
     "selftest": ("selftest", True, "prove on a private sshd that blocking works here"),
-    "install": ("install", False, "take over sshd's service"),
-    "uninstall": ("uninstall", False, "give sshd's service back"),
+    "install": ("install", True, "take over sshd's service"),
+    "uninstall": ("uninstall", True, "give sshd's service back"),
     "completion": ("completion", False, "print a shell completion script"),
 }
 

@@ -80,13 +80,13 @@ class _Reader:
 
     def _convert(self, name: str, rest: str) -> Any:
         check = specification()[name]
-        # A fleet's URL may hold a password, in whatever shape a slip has left it.
-        secret = name == "fleet"
+        # These URLs may hold a password or a token, in whatever shape a slip has left it.
+        secret = name in ("fleet", "notify")
         try:
             text = value_of(rest).text
         except ValueError:
             if secret:
-                raise ValueError("bad quotes around fleet; expected one pair") from None
+                raise ValueError(f"bad quotes around {name}; expected one pair") from None
             raise
         if not check.startswith("pattern"):
             text = text.strip().lower() if check.startswith("option") else text.strip()
