@@ -40,6 +40,7 @@ def patterns() -> tuple[Pattern, ...]:
             section["role"],
             "".join(line.lstrip() for line in section["match"].splitlines()),
             section.get("user"),
+            section.get("exists") == "yes",
         )
         for name, section in sections()
     )

@@ -38,9 +38,11 @@ class Connection:
     __slots__ = (
         "address",
         "counted",
+        "counted_bare",
         "due",
         "ending",
         "evidence",
+        "exists",
         "kind",
         "passwords",
         "port",
@@ -56,6 +58,8 @@ class Connection:
         self.user: str | None = None
         self.kind: str | None = None  # what a failure would be; None while no user is named
         self.passwords = self.due = self.counted = 0
+        self.counted_bare = False  # what has been counted had sent no password
+        self.exists = False  # the invalid user is an account
         self.prompts = 0  # failures that PAM has reported and sshd may report again
         self.ending: str | None = None  # LOGIN, or the name of the pattern that ended it
         self.evidence: str | None = None  # for failures that wait for the address
@@ -86,6 +90,8 @@ class Connection:
     def advance(self, pattern: Pattern, user: str | None, invalid: bool, repeat: int) -> None:
         """Takes in a record of a connection that has not ended."""
         role = pattern.role
+        if pattern.exists:
+            self.exists = True
         if role in GUESSES:
             if role == VERDICT:
                 repeat, self.prompts = max(0, repeat - self.prompts), 0

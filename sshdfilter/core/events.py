@@ -20,7 +20,11 @@ class Record(NamedTuple):
 
 
 class Event(NamedTuple):
-    """One attempt, or `attempts` identical ones where syslog folded them."""
+    """One attempt, or `attempts` identical ones where syslog folded them.
+
+    With no attempts, it says that the one which this connection was counted for has now sent a
+    password.
+    """
 
     kind: str
     address: str  # canonical; empty when the record gave only `hostname`
@@ -30,3 +34,5 @@ class Event(NamedTuple):
     opens: bool = True  # the first event of its connection
     evidence: str = ""  # the record
     hostname: str | None = None
+    password: bool = True  # or an answer to PAM's prompt
+    exists: bool = False  # an `invalid` user is an account that the server keeps out

@@ -40,10 +40,11 @@ _BANNER_EXCHANGE = "kex_exchange_identification"
 
 
 class Pattern:
-    __slots__ = ("by_name", "constants", "for_child", "match", "name", "pick", "role", "source")
-
-    def __init__(self, name: str, role: str, source: str = "", user: str | None = None) -> None:
-        """`user` is for a message that implies the name and does not hold it."""
+    def __init__(
+        self, name: str, role: str, source: str = "", user: str | None = None, exists: bool = False
+    ) -> None:
+        """`user` is a name that the message only implies. With `exists`, it is an account's."""
+        self.exists = exists
         self.name = name
         self.role = role
         self.source = source

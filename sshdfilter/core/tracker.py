@@ -67,10 +67,14 @@ class Tracker:
                 return ()
         if role == LOGIN:
             return self._login(connection, user, text, given)
-        if connection.due > connection.counted:
-            return (_failures(connection, text, given),)
+        if connection.due > connection.counted or connection.counted_bare:
+            return _failures(connection, text, given)
         if role == LEAVE and fresh and not connection.counted and connection.address:
-            return (Event(NOAUTH, connection.address, None, connection.port, 1, True, text),)
+            return (
+                Event(
+                    NOAUTH, connection.address, None, connection.port, evidence=text, password=False
+                ),
+            )
         return ()
 
     def _without_pid(
@@ -91,7 +95,7 @@ class Tracker:
         self, connection: Connection, user: str | None, text: str, given: str | None
     ) -> Sequence[Event]:
         address, port = connection.address, connection.port
-        events = [_failures(connection, text, given)] if connection.due > connection.counted else []
+        events = _failures(connection, text, given)
         # Whoever controls a name chooses what it resolves to, so a name is never forgiven.
         if address:
             events.append(Event(ACCEPTED, address, user, port, 1, not connection.counted, text))
@@ -113,12 +117,17 @@ def _contradicts(known: Connection, address: str | None, now: float) -> bool:
     return open_now and address is not None and address != known.address
 
 
-def _failures(connection: Connection, text: str, given: str | None) -> Event:
-    counted, connection.counted = connection.counted, connection.due
+def _failures(connection: Connection, text: str, given: str | None) -> list[Event]:
+    """What is due and has not been counted."""
+    counted, password = connection.counted, connection.passwords > 0
+    first_password = password and connection.counted_bare
+    if connection.due == counted and not first_password:
+        return []
+    connection.counted, connection.counted_bare = connection.due, not password
     if connection.evidence:
         text, connection.evidence = connection.evidence, None
     assert connection.kind is not None
-    return Event(
+    event = Event(
         connection.kind,
         connection.address or "",
         connection.user,
@@ -127,4 +136,7 @@ def _failures(connection: Connection, text: str, given: str | None) -> Event:
         not counted,
         text,
         None if connection.address else given,
+        password,
+        connection.exists,
     )
+    return [event._replace(attempts=0), event] if first_password and event.attempts else [event]

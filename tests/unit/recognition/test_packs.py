@@ -19,7 +19,7 @@ def lines(name, key):
 
 @pytest.mark.parametrize("name", SECTIONS)
 def test_a_pattern_is_complete(name):
-    assert set(SECTIONS[name]) - {"user"} == {"role", "match", "samples", "misses"}
+    assert set(SECTIONS[name]) - {"user", "exists"} == {"role", "match", "samples", "misses"}
     assert SECTIONS[name]["role"] in ROLES
     assert lines(name, "samples") and lines(name, "misses")
     groups = set(re.compile(PATTERNS[name].source).groupindex)

@@ -23,6 +23,10 @@ def left(user, state="authenticating"):
 STORIES = {
     "an agent offers keys before the right one": ([*[KEY] * 5, LOGIN], {"accepted": 1}),
     "ssh-keyscan": ([f"Connection closed by {AT} [preauth]"], {"noauth": 1}),
+    "ssh-keyscan asks for a key that the server lacks": (
+        [f"Unable to negotiate with {AT}: no matching host key type found. [preauth]"],
+        {"noauth": 1},
+    ),
     "a logout and a reverse-DNS warning": (
         [
             f"reverse mapping checking getaddrinfo for a.example [{CLIENT}] failed.",
@@ -156,6 +160,25 @@ STORIES = {
 def test_story(story):
     records, expected = STORIES[story]
     assert tally(of_records(records)) == expected
+
+
+def test_events_say_whether_a_password_was_sent():
+    def told(*records):
+        return [(event.attempts, event.password) for event in of_records(records)]
+
+    wrong = f"Failed password for invalid user x from {AT} ssh2"
+    assert told(f"Invalid user x from {AT}", wrong, wrong) == [(1, False), (0, True), (1, True)]
+    assert told(KEY, left("alice")) == [(1, False)]
+    assert told(WRONG, left("root")) == [(1, True)]
+    assert told(f"Timeout before authentication for {AT}") == [(1, False)]
+
+
+def test_an_account_that_is_kept_out_is_told_from_an_unknown_name():
+    wrong = f"Failed password for invalid user bob from {AT} ssh2"
+    kept_out = of_records(["User bob not allowed because account is locked", wrong, wrong])
+    unknown = of_records([f"Invalid user bob from {AT}", wrong, wrong])
+    assert {event.exists for event in kept_out} == {True}
+    assert {event.exists for event in unknown} == {False}
 
 
 def test_messages_without_an_address_are_joined_by_pid():
