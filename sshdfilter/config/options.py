@@ -44,7 +44,8 @@ def _expected(check: str) -> str:
         return f"one of {', '.join(arguments)}"
     if kind == "boolean":
         return "0 or 1"
-    return f"a {'whole ' * (kind == 'integer')}number from {arguments[0]} to {arguments[1]}"
+    top = f"to {arguments[1]}" if arguments[1:] else "up"
+    return f"a {'whole ' * (kind == 'integer')}number from {arguments[0]} {top}"
 
 
 class _Reader:
