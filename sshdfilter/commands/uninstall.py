@@ -8,16 +8,16 @@ from sshdfilter import config as rulebooks
 from sshdfilter.commands import common
 from sshdfilter.core.config import Config
 from sshdfilter.errors import Fault
-from sshdfilter.install import change, dialogue, endpoints, record, survey
-from sshdfilter.install.files import look
-from sshdfilter.install.plan import rulebook_path
+from sshdfilter.install import change, endpoints, purge, record, rulebook, survey
+from sshdfilter.install.dialogue import Dialogue, add_flags, running
+from sshdfilter.install.files import look, put, remove_if_empty
 from sshdfilter.install.record import Record
 from sshdfilter.install.service import Service
 from sshdfilter.system.jobs import which
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    dialogue.add_flags(parser)
+    add_flags(parser)
     parser.add_argument("--purge", action="store_true", help="also delete the rulebook and state")
     parser.epilog = """Open sessions stay.
 
@@ -36,25 +36,25 @@ def _service(config: Config) -> Service | None:
 
 def _steps(noted: Record) -> list[str]:
     return [
-        *dialogue.running(noted.stop),
+        *running(noted.stop),
         *(
             f"{'restore' if file else 'remove'} {path}"
             for path, file in noted.undoing().items()
             if look(path) != file
         ),
-        *dialogue.running(noted.resume),
+        *running(noted.resume),
         "check that sshd answers, or else put the filter back",
         "take the filter's rules out of the firewall",
     ]
 
 
-def _uninstall(arguments: argparse.Namespace) -> int:
+def _uninstall(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
     noted = record.load()
-    config = rulebooks.load(rulebook_path(arguments.config, noted), options_only=True)
-    purged = change.purgeable(config) if arguments.purge else []
+    config = rulebooks.load(rulebook.path_for(arguments.config, noted), options_only=True)
+    purged = purge.files(config, noted) if arguments.purge else []
     if not noted and not purged:
         dialogue.say("sshdfilter is not installed: there is nothing to do.")
-        return 0
+        return
     if not noted and change.daemon_runs(config):
         raise Fault("a filter that install did not start uses the state; stop it first")
     listeners = []
@@ -63,8 +63,8 @@ def _uninstall(arguments: argparse.Namespace) -> int:
         if not listeners and not noted.standalone:
             noted = noted._replace(resume=())
     dialogue.show_plan([*(_steps(noted) if noted else []), *(f"delete {path}" for path in purged)])
-    if not dialogue.agreed(arguments):
-        return 0
+    if not dialogue.agreed():
+        return
     change.see_it_through()
     if noted:
         listeners = change.uninstall(noted, config, listeners)
@@ -72,16 +72,20 @@ def _uninstall(arguments: argparse.Namespace) -> int:
     if listeners:
         dialogue.say(f"sshd answers at {endpoints.show(listeners)}.")
     if arguments.purge:
-        change.purge(config)
+        # The state may have gained a file since the plan was made.
+        put(dict.fromkeys([*purged, *purge.state_files(config)]))
+        remove_if_empty([config.options.statedir])
         dialogue.say("The rulebook and the state are deleted.")
     else:
         dialogue.say(f"{config.path} and {config.options.statedir} are kept.")
-    return 0
 
 
 def run(arguments: argparse.Namespace) -> int:
+    dialogue = Dialogue(arguments)
     if arguments.config:
         # A mistyped name would stand for the default chain, whose state --purge would delete.
         common.options_of(arguments)
     with change.alone():
-        return _uninstall(arguments)
+        _uninstall(arguments, dialogue)
+    dialogue.finish()
+    return 0

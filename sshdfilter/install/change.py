@@ -7,7 +7,6 @@ import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
-from glob import escape, glob
 
 from sshdfilter import __version__
 from sshdfilter.control.client import Remote
@@ -17,9 +16,9 @@ from sshdfilter.errors import Fault
 from sshdfilter.install import endpoints, record
 from sshdfilter.install.files import Files, look, missing_folders, put, remove_if_empty
 from sshdfilter.install.plan import Plan
+from sshdfilter.install.purge import state_files
 from sshdfilter.install.record import Record
 from sshdfilter.install.service import Commands, perform
-from sshdfilter.resources import resource
 from sshdfilter.state import database
 from sshdfilter.system.locks import try_lock
 
@@ -119,10 +118,6 @@ def _go_back(why: Exception, before: Files, commands: Commands, listeners: _List
     return [str(why) if isinstance(why, Fault) else f"internal error: {why!r}", *outcome]
 
 
-def _state_files(config: Config) -> list[str]:
-    return glob(escape(database.path_of(config.options)) + "*")
-
-
 def _teardown(config: Config) -> str | None:
     """A filter that was killed has left its rules behind."""
     try:
@@ -148,14 +143,28 @@ def _exempt(plan: Plan) -> list[str]:
     return sorted(set(plan.addresses) - {row["address"] for row in rows})
 
 
+def service_runs(plan: Plan) -> bool:
+    """The filter runs, or plain sshd in its place."""
+    if not plan.init.running():
+        return False
+    plain = not plan.record.standalone and any(map(endpoints.answers, plan.listeners))
+    return plain or daemon_runs(plan.config)
+
+
+def write_files(plan: Plan) -> None:
+    """For a service that is stopped, and must stay so."""
+    put(plan.files_and_record())
+    _try_each(plan.init.reread if plan.init.running() else ())
+
+
 def install(plan: Plan) -> list[endpoints.Endpoint]:
     """Returns where sshd answers."""
     config, noted = plan.config, plan.record
     listeners = _Listeners(plan.listeners, needed=not noted.standalone)
-    files = {record.PATH: noted.as_file(), **plan.files}
+    files = plan.files_and_record()
     before = {path: look(path) for path in files}
     folders = missing_folders([*files, database.path_of(config.options)])
-    had_state = bool(_state_files(config))
+    had_state = bool(state_files(config))
     allowed, started = [], False
     try:
         put(files)
@@ -165,7 +174,9 @@ def install(plan: Plan) -> list[endpoints.Endpoint]:
             perform(words)
         _insist(listeners.shut)
         _insist(lambda: None if daemon_runs(config) else _NOT_RUNNING)
-        _insist(lambda: trouble(config), 5)
+        # Going back would not bring back the code that an upgrade has replaced.
+        if not plan.request.refresh:
+            _insist(lambda: trouble(config), 5)
     except Exception as why:
         commands: Commands = ()
         if started:
@@ -178,7 +189,7 @@ def install(plan: Plan) -> list[endpoints.Endpoint]:
                 access.ask(config, "delist", address=address)
         said = _go_back(why, before, commands, listeners)
         if not had_state and not daemon_runs(config):
-            put(dict.fromkeys(_state_files(config)))
+            put(dict.fromkeys(state_files(config)))
         remove_if_empty(folders)
         raise Fault("\n".join(said)) from why
     return listeners.open
@@ -205,16 +216,3 @@ def uninstall(
     if fault := _teardown(config):
         raise Fault(f"sshd's service is back, but the chain may be left in the firewall: {fault}")
     return listeners.open
-
-
-def purgeable(config: Config) -> list[str]:
-    ours = os.path.realpath(config.path) != os.path.realpath(resource("etc", "sshdfilterrc"))
-    return [
-        *([config.path] if ours and os.path.lexists(config.path) else []),
-        *_state_files(config),
-    ]
-
-
-def purge(config: Config) -> None:
-    put(dict.fromkeys(purgeable(config)))
-    remove_if_empty([config.options.statedir])

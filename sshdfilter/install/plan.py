@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import os
 import shlex
+from glob import glob
 from typing import NamedTuple
 
 from sshdfilter import config as rulebooks
 from sshdfilter.core.config import Config
 from sshdfilter.core.options import WRAPPER
 from sshdfilter.errors import Fault
-from sshdfilter.install import endpoints, record, survey
-from sshdfilter.install.files import File, look, missing_folders, shipped, text_of, with_line
+from sshdfilter.install import endpoints, record, rulebook, survey
+from sshdfilter.install.files import File, Files, look, missing_folders, shipped, text_of, with_line
 from sshdfilter.install.record import Record
 from sshdfilter.install.service import LIBEXEC, OR_STANDALONE, Init, Service, Takeover
 from sshdfilter.resources import resource
@@ -23,15 +24,25 @@ from sshdfilter.wrapper.ports import current_ports
 
 _SETTINGS = "/etc/default/sshdfilter"
 _LINK = "/usr/local/sbin/sshdfilter"
+_PACKAGED = "/usr/bin/sshdfilter"  # a distribution's, which brings man pages and units itself
 _SYSTEM_PATH = "/usr/local/bin:/usr/sbin:/usr/bin"
 _HEADING = (
     "# Read by sshdfilter's service. `sshdfilter install` keeps the lines that are not its own."
 )
 
 
+class Request(NamedTuple):
+    rulebook: str
+    standalone: bool
+    new_rulebook: bool = False
+    refresh: bool = False
+
+
 class Plan(NamedTuple):
+    request: Request
+    init: Init
     config: Config
-    files: dict[str, File]  # in the order of writing
+    files: Files  # in the order of writing
     old: Record | None
     record: Record
     listeners: list[endpoints.Endpoint]
@@ -39,29 +50,26 @@ class Plan(NamedTuple):
     facts: list[tuple[str, str]]
     warnings: list[str]
     obstacles: list[str]
-    init_runs: bool
 
-    def changes(self) -> dict[str, File]:
+    def changes(self) -> Files:
         return {path: file for path, file in self.files.items() if look(path) != file}
 
-
-def rulebook_path(named: str | None, old: Record | None) -> str:
-    path = named or (old.rulebook if old else rulebooks.default_path())
-    builtin = not named and path == resource("etc", "sshdfilterrc")
-    return rulebooks.SYSTEM_PATH if builtin else os.path.abspath(path)
+    def files_and_record(self) -> Files:
+        """The record comes first, so that even half of the rest can be undone."""
+        return {record.PATH: self.record.as_file(), **self.files}
 
 
-def _rulebook(path: str, init: Init, service: Service | None) -> tuple[Config, dict[str, File]]:
-    """The rulebook, and the file to write if there is none yet."""
-    if os.path.lexists(path) or path != rulebooks.SYSTEM_PATH:
-        return rulebooks.load(path), {}
-    text = shipped("etc", "sshdfilterrc").text
-    found = ["firewall=pf"] if init.name == "launchd" else []
+def _rulebook(
+    request: Request, init: Init, service: Service | None
+) -> tuple[Config, dict[str, File]]:
+    defaults = {"firewall": "pf"} if init.name == "launchd" else {}
     sshd = service.command[0] if service and service.command else ""
-    if sshd.endswith("/sshd") and sshd != rulebooks.parse(text).options.sshdpath:
-        found.append(f"sshdpath='{sshd}'")
-    text = text.replace("\nSECTION OPTIONS\n", "\n".join(["\nSECTION OPTIONS", *found, ""]), 1)
-    return rulebooks.parse(text, path), {path: File(text)}
+    if sshd.endswith("/sshd") and sshd != rulebooks.parse("").options.sshdpath:
+        defaults["sshdpath"] = f"'{sshd}'"
+    config, files = rulebook.prepare(request.rulebook, defaults, {}, request.new_rulebook)
+    if errors := [str(problem) for problem in config.problems if problem.error]:
+        raise Fault("\n".join([*errors, "fix the rulebook first; nothing was changed"]))
+    return config, {path: file for path, file in files.items() if look(path) != file}
 
 
 def _settings(**values: str) -> File:
@@ -87,9 +95,12 @@ def _common_files(config: Config, service: Service | None, source: str) -> dict[
         ),
     }
     for page in sorted(os.listdir(resource("docs", "man"))):
-        files[f"/usr/local/share/man/man{page[-1]}/{page}"] = shipped("docs", "man", page)
+        place = f"share/man/man{page[-1]}/{page}"
+        if not (program == _PACKAGED and glob(f"/usr/{place}*")):
+            files[f"/usr/local/{place}"] = shipped("docs", "man", page)
     # Alerts and the manual name the command bare, and sudo has a PATH of its own.
-    if program != _LINK and os.path.realpath(which("sshdfilter", _SYSTEM_PATH) or "") != program:
+    found = _LINK if os.path.lexists(_LINK) else which("sshdfilter", _SYSTEM_PATH) or ""
+    if program != _LINK and (found == _LINK or os.path.realpath(found) != program):
         files[_LINK] = File(program, link=True)
     return files
 
@@ -114,15 +125,15 @@ def _wrap(init: Init, service: Service | None, config: Config) -> Takeover:
     return takeover
 
 
-def _noted(old: Record | None, standalone: bool, rulebook: str, takeover: Takeover) -> Record:
+def _noted(old: Record | None, request: Request, takeover: Takeover) -> Record:
     """What was there before the first run stays what `uninstall` goes back to."""
-    originals = {path: look(path) for path in takeover.files}
+    earlier = old.originals if old else {}
     folders = missing_folders([*takeover.files, record.PATH])
     return Record(
-        standalone,
-        rulebook,
-        {**originals, **(old.originals if old else {})},
-        {**takeover.lines, **(old.lines if old else {})},
+        request.standalone,
+        request.rulebook,
+        {path: earlier[path] if path in earlier else look(path) for path in takeover.files},
+        takeover.lines,
         sorted({*folders, *(old.folders if old else ())}),
         takeover.start,
         takeover.stop,
@@ -138,20 +149,23 @@ def _moved(config: Config, listeners: list[endpoints.Endpoint]) -> list[str]:
     return [f"sshd listens on port {port} now, but will not after a restart" for port in lost]
 
 
-def make(named: str | None, standalone: bool) -> Plan:
-    old = record.load()
+def make(request: Request) -> Plan:
+    old, standalone = record.load(), request.standalone
     if old and old.standalone != standalone:
         how = "with" if old.standalone else "without"
         raise Fault(f"it is installed {how} --standalone; to change that, uninstall it first")
     init, service = survey.init_system()
-    config, new_rulebook = _rulebook(rulebook_path(named, old), init, service)
-    if errors := [str(problem) for problem in config.problems if problem.error]:
-        raise Fault("\n".join([*errors, "fix the rulebook first; nothing was changed"]))
+    config, rules = _rulebook(request, init, service)
     takeover = init.stand_alone() if standalone else _wrap(init, service, config)
+    earlier = old.undoing() if old else {}
+    takeover = init.with_feed_timer(takeover, survey.program() == _PACKAGED, earlier)
     source = survey.log_source(init, config.options) if standalone else WRAPPER
     files = {**_common_files(config, service, source), **takeover.files}
     files.update({path: with_line(look(path), line) for path, line in takeover.lines.items()})
-    noted = _noted(old, standalone, config.path, takeover._replace(files=files))
+    noted = _noted(old, request, takeover._replace(files=files))
+    # What an earlier run wrote and this one does not, goes back to what it was.
+    left_over = {path: file for path, file in earlier.items() if path not in files}
+    fate = "changed" if os.path.lexists(config.path) else "new"
     obstacles, listeners, firewall = [], [], "none"
     try:
         firewall = f"{survey.firewall(config.options)}, chain {config.options.chain}"
@@ -166,21 +180,22 @@ def make(named: str | None, standalone: bool) -> Plan:
         ),
         ("its options", (service and service.options_file) or "no file"),
         ("firewall", firewall),
-        ("rulebook", f"{config.path} ({'new' if new_rulebook else 'kept as it is'})"),
+        ("rulebook", f"{config.path} ({fate if rules else 'kept as it is'})"),
         ("the filter", f"follows {source}" if standalone else "stands in sshd's place"),
     ]
     warnings = [*takeover.warnings, *survey.warnings(standalone)]
     if listeners and not standalone:
         warnings += _moved(config, listeners)
     return Plan(
+        request,
+        init,
         config,
-        {**new_rulebook, **files},
+        {**left_over, **rules, **files},
         old,
         noted,
         listeners,
-        client_addresses(),
+        [] if request.refresh else client_addresses(),
         facts,
         warnings,
         obstacles,
-        init.running(),
     )

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from sshdfilter.errors import Fault
-from sshdfilter.install.files import File
+from sshdfilter.install.files import Files
 from sshdfilter.system.jobs import Command, run
 
 NAMES = ("ssh", "sshd")
@@ -30,7 +30,7 @@ class Service(NamedTuple):
 
 
 class Takeover(NamedTuple):
-    files: Mapping[str, File]
+    files: Files
     start: Commands  # once the files are there; safe to repeat
     stop: Commands = ()  # before they go; may fail
     resume: Commands = ()  # after they have gone: sshd's own service comes back
@@ -41,6 +41,7 @@ class Takeover(NamedTuple):
 class Init:
     name: str
     journal = False
+    reread: Commands = ()  # once its files have changed
 
     def running(self) -> bool:
         raise NotImplementedError
@@ -54,6 +55,10 @@ class Init:
 
     def stand_alone(self) -> Takeover:
         raise NotImplementedError
+
+    def with_feed_timer(self, takeover: Takeover, packaged: bool, earlier: Files) -> Takeover:
+        """Without timers, the manual's line for cron refreshes the feeds."""
+        return takeover
 
 
 def first_existing(*paths: str) -> str | None:

@@ -8,7 +8,7 @@ import shlex
 from glob import glob
 
 from sshdfilter.errors import Fault
-from sshdfilter.install.files import shipped, text_of
+from sshdfilter.install.files import File, Files, shipped, text_of
 from sshdfilter.install.service import (
     NAMES,
     OR_STANDALONE,
@@ -28,6 +28,7 @@ _FOLDERS = (
 )
 _DROP_IN = "sshdfilter.conf"
 _UNIT = "sshdfilter.service"
+_TIMER = "sshdfilter-feeds.timer"
 _RELOAD = ("systemctl", "daemon-reload")
 _VARIABLE = re.compile(r"\$(\w+|\{\w+\})")
 
@@ -68,6 +69,7 @@ def _restart(unit: str, socket: str | None = None) -> list[tuple[str, ...]]:
 class Systemd(Init):
     name = "systemd"
     journal = True
+    reread = (_RELOAD,)
 
     def running(self) -> bool:
         return os.path.isdir("/run/systemd/system")
@@ -154,3 +156,19 @@ class Systemd(Init):
             stop=[("systemctl", "disable", "--now", _UNIT), ("systemctl", "reset-failed", _UNIT)],
             resume=[_RELOAD],
         )
+
+    def with_feed_timer(self, takeover: Takeover, packaged: bool, earlier: Files) -> Takeover:
+        files, start = dict(takeover.files), list(takeover.start)
+        units = ("sshdfilter-feeds.service", _TIMER)
+        timer = first_existing(f"/usr/lib/systemd/system/{_TIMER}") if packaged else None
+        if timer is None:
+            timer = f"{_LOCAL}/{_TIMER}"
+            files.update({f"{_LOCAL}/{unit}": shipped("init", unit) for unit in units})
+        link = f"{_LOCAL}/timers.target.wants/{_TIMER}"
+        # One that the administrator has disabled stays so.
+        enabled = os.path.lexists(link) or link not in earlier
+        files[link] = File(timer, link=True) if enabled else None
+        if enabled:
+            start.append(("systemctl", "start", _TIMER))
+        stop = [("systemctl", "stop", *units), ("systemctl", "reset-failed", *units)]
+        return takeover._replace(files=files, start=start, stop=[*stop, *takeover.stop])

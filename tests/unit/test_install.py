@@ -39,7 +39,7 @@ def test_files_go_back_exactly(tmp_path):
     put(before)
     assert (tmp_path / "link").read_bytes() == b"\xff\r\nno end" and os.readlink(link) == "plain"
     assert os.stat(plain).st_mode & 0o777 == 0o640 and not os.listdir(tmp_path / "a/b")
-    with pytest.raises(Fault, match="in the way"):
+    with pytest.raises(Fault, match="not a regular file"):
         put({str(tmp_path / "a"): File("")})
 
 

@@ -125,6 +125,45 @@ def test_purge_needs_a_yes_and_spares_a_running_filter(host):
     assert [each.name for each in host.path("/var/lib/sshdfilter").iterdir()] == ["OTHER.sqlite"]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Port 22\nPermitRootLogin no\n",
+        "SSHD_OPTS=\n",
+        "# only a comment\n",
+        "",
+        "#!/bin/sh\ncat > /etc/sshdfilterrc <<END\nSECTION OPTIONS\nchain=SSHD\nEND\n",
+    ],
+)
+def test_purge_deletes_no_file_that_is_not_a_rulebook(host, text):
+    host.write("/etc/other", text)
+    host.sshdfilter("allow", FRIEND)
+    purge = ("uninstall", "--purge", "--yes")
+    assert "not plainly a rulebook" in refusal(host, *purge, "--config", "/etc/other")
+    assert host.sshdfilter(*purge, env={"SSHDFILTERRC": "/etc/other"}, check=False).returncode == 1
+    assert host.path("/etc/other").exists() and host.json("list", "--allowed")
+
+
+def test_purge_deletes_a_rulebook_and_its_state_but_no_copy_of_them(host):
+    host.write("/etc/other", rulebook("3,1h = DEFAULT"))
+    host.sshdfilter("allow", FRIEND)
+    host.write("/var/lib/sshdfilter/SSHD.sqlite.saved", "the administrator's")
+    assert host.json("uninstall", "--purge", "--yes", "--config", "/etc/other")["changed"]
+    assert not host.path("/etc/other").exists()
+    assert [each.suffix for each in host.path("/var/lib/sshdfilter").iterdir()] == [".saved"]
+    assert not host.json("uninstall", "--purge", "--yes")["changed"]
+    preset = resource("etc", "sshdfilterrc.sshguard")
+    assert not host.json("uninstall", "--purge", "--dry-run", "--config", preset)["changed"]
+
+
+def test_json_tells_what_would_change_and_never_asks(fedora):
+    said = fedora.json("install", "--dry-run")
+    assert said["changed"] and said["dry_run"] and "write /etc/sshdfilterrc" in said["steps"]
+    assert any("is not enabled" in warning for warning in said["warnings"])
+    assert not fedora.json("install", "--refresh", "--yes")["changed"]
+    assert fedora.sshdfilter("install", "--json", check=False).returncode == 2
+
+
 def test_the_launcher_gives_up_on_a_filter_that_hangs(host):
     host.write("/run/hangs", "#!/bin/sh\nexec sleep 100\n", 0o755)
     host.write("/etc/default/sshdfilter", "PROGRAM=/run/hangs\nPATIENCE=1\n")

@@ -11,6 +11,7 @@ from tests.lab import FRIEND, GUESSER, GUESSER6, rulebook, wait_for
 pytestmark = pytest.mark.xdist_group("systemd")
 
 MAN = "/usr/local/share/man"
+TIMER = "sshdfilter-feeds.timer"
 OTHER = "198.51.100.20"
 OPTIONS = "echo \"SSHD_OPTS='-o MaxAuthTries=9'\" >> /etc/default/ssh\n"
 # On a port that sshd_config does not name, so an sshd that answers has been given the socket.
@@ -87,6 +88,7 @@ def test_from_install_to_uninstall(boot, socket):
     assert "MaxAuthTries=9" in guest.read(f"/proc/{first['sshd_pid']}/cmdline")
     assert guest.remotely("sh", "-c", limits).stdout == free
     assert guest.sh("systemd-analyze --man=no verify ssh.service ssh.socket 2>&1") == ""
+    assert guest.sh(f"systemd-analyze --man=no verify {TIMER} 2>&1") == ""
     pages = {page.name: page.read_text() for page in guest.path(MAN).glob("man[58]/*")}
     assert pages.keys() == {page.name for page in (CHECKOUT / "docs/man").iterdir()}
     assert all("sshdfilter" in text for text in pages.values())
@@ -211,7 +213,8 @@ def test_a_dropped_session_a_failed_update_and_a_failed_uninstall(boot):
 def test_standalone_follows_the_journal(boot):
     guest = boot()
     session, before, sshd = guest.session(FRIEND), guest.files(), unit(guest, "MainPID")
-    guest.remotely(PROGRAM, "install", "--standalone", "--yes")
+    install = ("install", "--standalone", "--yes")
+    assert guest.json(*install)["changed"] and not guest.json(*install)["changed"]
     assert guest.protecting()["sources"] == ["journal"] and unit(guest, "MainPID") == sshd
     assert "uninstall it first" in guest.sshdfilter("install", "--yes", check=False).stderr
     guest.guess(GUESSER, times=4)
@@ -220,6 +223,7 @@ def test_standalone_follows_the_journal(boot):
 
     guest.reboot()
     assert guest.protecting()["blocks"] == 1 and not guest.reachable(GUESSER)
+    assert guest.sh(f"systemctl is-active {TIMER}") == "active"
     session, sshd = guest.session(FRIEND), unit(guest, "MainPID")
     guest.remotely("sshdfilter", "uninstall", "--purge", "--yes")
     assert guest.files() == before and guest.sh("nft list ruleset") == ""
