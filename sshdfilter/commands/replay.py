@@ -22,8 +22,10 @@ from sshdfilter.replay.order import Log, in_order
 from sshdfilter.replay.plain import counted
 from sshdfilter.replay.totals import Totals
 from sshdfilter.report.summary import Summary
+from sshdfilter.sources import lookalikes
 from sshdfilter.sources.formats import MOST_REPEATS
 from sshdfilter.sources.lines import LONGEST_LINE
+from sshdfilter.sources.reading import reading_of
 from sshdfilter.text import escape
 
 # Input this short has been pasted or echoed, to see how it is read.
@@ -78,17 +80,21 @@ def _explained(logs: Sequence[Log], config: Config, as_json: bool) -> bool:
     return not as_json and logs[0].at_most(_FEW_LINES)
 
 
-def _cautions(replay: Replay, totals: Totals, sshdname: str) -> Iterator[str]:
+def _cautions(replay: Replay, totals: Totals, server: str) -> Iterator[str]:
     read = replay.progress
     yield from replay.engine.config.stalls
     if read.skipped:
         yield f"skipped {counted(read.skipped, 'line')} of over {LONGEST_LINE:,} characters"
     if read.capped:
         yield f"{counted(read.capped, 'repeat count')} above {MOST_REPEATS:,} counted as that many"
+    if read.unfollowed:
+        yield lookalikes.complaint(read.unfollowed, read.why_unfollowed)
+    if read.unknown_month:
+        yield f"the month {read.unknown_month!r} is not known, so the dates are a guess"
     if read.overlap:
         yield "the logs overlap in time and were merged; a password that is in two counts twice"
     if read.lines and not any(totals.seen.values()):
-        yield f"found no login and no failure; expected a log with the messages of {sshdname}"
+        yield f"found no login and no failure; expected a log with the messages of {server}"
     elif read.lines > _FEW_LINES:
         if replay.first is None:
             yield "the log has no time stamps, so no block ends and no count is forgotten"
@@ -117,7 +123,7 @@ def run(arguments: argparse.Namespace) -> int:
 
         page.check_path(arguments.html)
         observers.append(History(history.add))
-    logs = in_order(files)
+    logs = in_order(files, reading_of(config.options.sshdname).parser())
     if arguments.json:
         observers.append(JsonLines([log.file.path for log in logs]))
     page_alone = arguments.html == "/dev/stdout"

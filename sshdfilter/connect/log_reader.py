@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 from sshdfilter.core.events import Record
 from sshdfilter.core.options import JOURNAL, STANDARD_INPUT, WRAPPER, Options
 from sshdfilter.errors import Fault
-from sshdfilter.sources.formats import LineParser
+from sshdfilter.sources.group import is_journal
+from sshdfilter.sources.hosts import Hosts, own_names
 from sshdfilter.sources.lines import LineSplitter
 from sshdfilter.sources.logfile import LogFile
+from sshdfilter.sources.reading import reading_of
 
 # The most that one call reads: past that, the newest.
 MOST_BYTES = 1 << 20
@@ -38,29 +40,29 @@ def log_of(options: Options) -> str:
 
 
 def _is_special(name: str) -> bool:
-    return name != JOURNAL and os.path.exists(name) and not os.path.isfile(name)
+    return not is_journal(name) and os.path.exists(name) and not os.path.isfile(name)
 
 
 def read(name: str, sshdname: str, place: Any) -> NewRecords:
     """With no `place`, nothing is new. Raises Fault."""
-    if name == JOURNAL:
-        return _from_journal(sshdname, place)
+    if is_journal(name):
+        return _from_journal(name, sshdname, place)
     try:
         return _from_files(name, sshdname, place)
     except OSError as error:
         raise Fault(f"logsource {name}: {error.strerror}") from error
 
 
-def _from_journal(sshdname: str, cursor: str | None) -> NewRecords:
+def _from_journal(name: str, sshdname: str, cursor: str | None) -> NewRecords:
     """The cursor is empty while the journal has held nothing of sshd's."""
     from sshdfilter.sources import journal
     from sshdfilter.system import jobs
 
-    def entries(most: int, after: str | None = None) -> list[journal.Entry]:
+    query = journal.Query(name, reading_of(sshdname))
+
+    def entries(most: int, after: str | None = None) -> list[dict[str, Any]]:
         place = [f"--after-cursor={after}"] if after else []
-        result = jobs.run(
-            journal.journalctl(sshdname, f"--lines={most}", *place), _JOURNAL_PATIENCE
-        )
+        result = jobs.run(query.command(f"--lines={most}", *place), _JOURNAL_PATIENCE)
         if result.status:
             raise Fault(f"logsource journal: {result.complaint}")
         return list(filter(None, map(journal.parse_entry, result.out.split("\n"))))
@@ -73,7 +75,7 @@ def _from_journal(sshdname: str, cursor: str | None) -> NewRecords:
     cut = len(found) >= MOST_ENTRIES
     if cut:
         found = entries(MOST_ENTRIES)
-    records = list(filter(None, map(journal.record_of, found)))
+    records = list(filter(None, map(query.record_of, found)))
     return NewRecords(records, found[-1]["__CURSOR"] if found else cursor, cut)
 
 
@@ -124,7 +126,9 @@ def _from_files(path: str, sshdname: str, marks: list[list[Any]] | None) -> NewR
 
 
 def _whole_lines(file: LogFile, sshdname: str) -> list[Record]:
-    parser, start = LineParser(sshdname), max(0, file.offset - _CONTEXT)
+    # A host's pids must come out the same in each call, whichever host's line is the first.
+    parser = reading_of(sshdname, hosts=Hosts(own_names()[0])).parser()
+    start = max(0, file.offset - _CONTEXT)
     before = os.pread(file.fd, file.offset - start, start)
     for line in LineSplitter().feed(before.partition(b"\n")[2] if start else before)[-1:]:
         parser.parse(line)

@@ -49,14 +49,13 @@ class Replay:
         self.when = 0.0
         # The ledger's clock, which never goes back, and how far it is ahead of the stamps.
         self._now = self._ahead = 0.0
-        self._sshdname = config.options.sshdname
         self._observers = observers
         self._tracer = tracer
 
     def run(self, logs: Sequence[Log], advance: Callable[[float], None]) -> None:
         """`advance` is told of the bytes as they are read."""
         self.when = logs[0].start
-        batches = Reader(logs, self.recogniser, self._sshdname, bool(self._tracer)).batches()
+        batches = Reader(logs, self.recogniser, self.engine.config, bool(self._tracer)).batches()
         long = sum(FOREVER if log.file.size is None else log.file.size for log in logs) > _SHORT
         if long and not self._tracer and spare_core():
             batches = ahead(batches)

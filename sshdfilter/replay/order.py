@@ -8,7 +8,7 @@ from itertools import chain
 
 from sshdfilter.replay.files import LogFile
 from sshdfilter.replay.stamps import DAY, YEAR, Stamps, last_in_cycle
-from sshdfilter.sources.formats import first_stamp
+from sshdfilter.sources.formats import LineParser
 
 # How many reads to search for a first stamp. Those of a pipe have to be kept.
 _LOOK_AHEAD = 16
@@ -17,8 +17,9 @@ _LOOK_AHEAD = 16
 class Log:
     """A file with its place in time."""
 
-    def __init__(self, file: LogFile) -> None:
+    def __init__(self, file: LogFile, parser: LineParser) -> None:
         self.file = file
+        self._parser = parser
         self.batches: Iterator[list[str]] = file.batches()
         self.latest = file.written + DAY  # which allows for another time zone
         self.start = file.written
@@ -38,7 +39,7 @@ class Log:
         seen = []
         for _, lines in zip(range(_LOOK_AHEAD), batches):
             seen.append(lines)
-            self.stamp = first_stamp(lines)
+            self.stamp = self._parser.first_stamp(lines)
             if self.stamp:
                 break
         return seen
@@ -58,8 +59,8 @@ class Log:
         self.yearless = stamps.yearless
 
 
-def in_order(files: Sequence[LogFile]) -> list[Log]:
-    logs = [Log(file) for file in files]
+def in_order(files: Sequence[LogFile], parser: LineParser) -> list[Log]:
+    logs = [Log(file, parser) for file in files]
     if len(logs) > 1:
         for log in logs:
             log.look_ahead()

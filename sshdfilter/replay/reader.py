@@ -6,10 +6,11 @@ import heapq
 from collections.abc import Generator, Iterator, Sequence
 from typing import NamedTuple, Optional
 
+from sshdfilter.core.config import Config
 from sshdfilter.core.recogniser import Match, Recogniser
 from sshdfilter.replay.order import Log
 from sshdfilter.replay.stamps import Stamps
-from sshdfilter.sources.formats import LineParser
+from sshdfilter.sources.reading import reading_of
 from sshdfilter.text import FOREVER
 
 # The log's rank, the line's number, its time if there has been a stamp, and the record's text,
@@ -27,20 +28,31 @@ class Progress(NamedTuple):
     raw: int = 0  # lines without a tag
     overlap: bool = False
     damage: tuple[str, ...] = ()
+    unfollowed: int = 0  # lines that look like sshd's and were not used
+    why_unfollowed: str = ""  # of the last of those
+    unknown_month: str = ""
 
 
 class Reader:
     def __init__(
-        self, logs: Sequence[Log], recogniser: Recogniser, sshdname: str, every_line: bool
+        self, logs: Sequence[Log], recogniser: Recogniser, config: Config, every_line: bool
     ) -> None:
         self._logs = logs
         self._match = recogniser.match
         self._every_line = every_line
-        self._parsers = [LineParser(sshdname, () if every_line else recogniser.idle) for _ in logs]
+        idle = () if every_line else recogniser.idle
+        sshdname = config.options.sshdname
+        reading = reading_of(sshdname, idle=idle, on_lookalike=self._note_lookalike)
+        self._parsers = [reading.parser() for _ in logs]
+        self._stamps = [Stamps(log.latest) for log in logs]
+        self._unfollowed, self._cause = 0, ""
         self._rows: list[Row] = []
         self._lines = 0
         self._overlap = False
         self._turn_ends = FOREVER
+
+    def _note_lookalike(self, cause: str, pid: int | None) -> None:
+        self._unfollowed, self._cause = self._unfollowed + 1, cause
 
     def batches(self) -> Generator[tuple[list[Row], Progress], None, None]:
         """One for each read. Logs that overlap in time take turns."""
@@ -63,7 +75,7 @@ class Reader:
     def _read(self, rank: int) -> Iterator[float | None]:
         """Gives None after each read, and the time of a record that must wait for another log."""
         log, match = self._logs[rank], self._match
-        split, time_of = self._parsers[rank].split, Stamps(log.latest).read
+        split, time_of = self._parsers[rank].split, self._stamps[rank].read
         done, last_stamp, when = 0, "", None
         for lines in log.batches:
             for number, parts in enumerate(split(lines), done + 1):
@@ -92,4 +104,7 @@ class Reader:
             sum(parser.raw for parser in self._parsers),
             self._overlap,
             tuple(file.damage for file in files if file.damage),
+            self._unfollowed,
+            self._cause,
+            max(stamps.unknown_month for stamps in self._stamps),
         )

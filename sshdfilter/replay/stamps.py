@@ -8,6 +8,8 @@ import time
 from collections.abc import Sequence
 from itertools import product
 
+from sshdfilter.replay.months import number_of
+
 DAY = 86400
 YEAR = 366 * DAY
 
@@ -17,33 +19,13 @@ _BACKWARDS = 60 * DAY
 _PLAUSIBLE = range(10**10)
 _TAI_EPOCH = 2**62 + 10
 
-# busybox and journalctl write the month in the system's language.
-_MONTHS = {
-    name: number
-    for number, names in enumerate(
-        (
-            "jan ene gen jän",
-            "feb fév fev",
-            "mar mär mrz mrt maa",
-            "apr avr abr",
-            "may mai mag mei maj",
-            "jun juin giu",
-            "jul juil lug",
-            "aug aoû ago",
-            "sep set",
-            "oct okt ott out",
-            "nov",
-            "dec dez déc dic des",
-        ),
-        1,
-    )
-    for name in names.split()
-}
 _CLOCK = r"(?P<hour>\d\d):(?P<minute>\d\d):(?P<second>\d\d)"
 _WORDED = re.compile(
-    r"(?:(?P<early_year>\d{4}) |\w+ )?(?P<month>[^\W\d]+)\.? +(?P<day>\d+) (?:(?P<year>\d{4}) )?"
-    rf"{_CLOCK}(?:\.\d+| (?P<late_year>\d{{4}}))?"
+    r"(?:(?P<early_year>\d{4}) +|[^\W\d]+ )?(?P<month>\d{0,2}[^\s\d]+) +(?P<day>\d+) "
+    rf"(?:(?P<year>\d{{4}}) )?{_CLOCK}(?:\.\d+| (?P<late_year>\d{{4}}))?"
 )
+_DAY_FIRST = re.compile(r"^(\d\d?)[ /-]([^\s\d/-]+)[ /-](?:(\d{4})[ :])?")
+_VIETNAMESE = re.compile(r"^Thg (\d+)")
 _NUMERIC = re.compile(
     rf"(?:\w+ )?(?P<year>\d{{4}})[-/](?P<month>\d\d)[-/](?P<day>\d\d)[T _]{_CLOCK}(?:[.,]\d+)? ?"
     r"(?:(?P<utc>Z|UTC|GMT)|(?P<sign>[+-])(?P<hours>\d\d):?(?P<minutes>\d\d)?|[A-Z]+)?"
@@ -60,6 +42,8 @@ class Stamps:
     def __init__(self, latest: float) -> None:
         """A first stamp without a year is given the last one that puts it before `latest`."""
         self.yearless = False
+        self.unknown_month = ""  # the last name whose number had to be guessed
+        self._month = "", 0
         self._latest = latest
         self._previous: float | None = None
         self._booted: float | None = None
@@ -84,6 +68,9 @@ class Stamps:
         return when
 
     def _parse(self, stamp: str) -> float | None:
+        if found := _DAY_FIRST.match(stamp):
+            stamp = " ".join(filter(None, [*found.group(2, 1, 3), stamp[found.end() :]]))
+        stamp = _VIETNAMESE.sub(r"\1月", stamp)
         if found := _WORDED.fullmatch(stamp) or _NUMERIC.fullmatch(stamp):
             minute = self._worded(found) if found.re is _WORDED else _numeric(found)
             if int(minute) in _PLAUSIBLE:
@@ -102,8 +89,7 @@ class Stamps:
         return self._booted + int(found["uptime"])
 
     def _worded(self, found: re.Match[str]) -> float:
-        name = found["month"].lower()
-        month = _MONTHS.get(name[:4]) or _MONTHS.get(name[:3], 0)
+        month = self._month_of(found["month"], int(found["day"]))
         if year := found["early_year"] or found["year"] or found["late_year"]:
             return time.mktime(_fields(int(year), month, found))
         self.yearless = True
@@ -113,6 +99,18 @@ class Stamps:
         if self._previous is None:
             return when if when <= bound else time.mktime(_fields(near - 1, month, found))
         return when if when >= bound else time.mktime(_fields(near + 1, month, found))
+
+    def _month_of(self, name: str, day: int) -> int:
+        """In an unknown language, the log starts in the latest month that fits, and skips none."""
+        last_name, month = self._month
+        if name != last_name:
+            if known := number_of(name):
+                month = known
+            else:
+                self.unknown_month, end = name, time.localtime(self._latest)
+                month = month % 12 + 1 if month else (end.tm_mon - 1 - (day > end.tm_mday)) % 12 + 1
+            self._month = name, month
+        return month
 
 
 def _fields(year: int, month: int, found: re.Match[str]) -> time.struct_time:

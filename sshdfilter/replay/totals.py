@@ -85,4 +85,5 @@ class Totals(Observer):
             "kinds": self.seen,
             "refused": self.refused,
             "skipped": run.progress.skipped,
+            "unfollowed": run.progress.unfollowed,
         }

@@ -83,6 +83,8 @@ class Fifo:
             self._read(former)
 
     def _read(self, fd: int) -> None:
+        if self._channel.busy:
+            return
         try:
             data = os.read(fd, CHUNK)
         except BlockingIOError:

@@ -32,6 +32,8 @@ class _Open:
     def read(self) -> bool:
         """Whether there may be more to read."""
         for _ in range(_READS_A_TURN):
+            if self._channel.busy:
+                return True
             restarts = self.file.restarts
             data = self.file.read(CHUNK)
             if self.file.restarts != restarts:

@@ -1,88 +1,90 @@
-"""Takes the server's message out of a log line, in whichever format the line is.
-
-A header is read from the start of the line, field by field. What looks like a header further on is
-part of some program's message, and a client may have written it.
-"""
+"""Takes the server's message out of a log line, in whichever format the line is."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from functools import cache
-from typing import Optional
+from typing import TYPE_CHECKING, NamedTuple, Optional
 
 from sshdfilter.core.events import Record
 from sshdfilter.core.recogniser import MAYBE_CUT
+from sshdfilter.sources import lookalikes
+from sshdfilter.sources.headers import (
+    HOST,
+    LEVEL,
+    SSHD_WORDS,
+    STAMPED,
+    Fields,
+    compiled,
+    fields_of,
+    prefix_of,
+)
+from sshdfilter.sources.hosts import Hosts
+from sshdfilter.sources.lines import LONGEST_LINE
+from sshdfilter.sources.server import Server, sshd
+
+if TYPE_CHECKING:
+    from sshdfilter.sources.entries import Judge
 
 MOST_REPEATS = 1000
 
 # The stamp as it was written, and a record's fields.
 Parts = tuple[str, str, Optional[int], int]
 
-_CLOCK = r"\d\d:\d\d:\d\d"
-_STAMP = "|".join(
-    (
-        # syslog, with a year (syslog-ng, OpenWrt), a weekday or short-precise's fraction.
-        r"(?:[A-Z][a-z]{2} |\d{4} )?[^\W\d]{3,5}\.? +\d\d? (?:\d{4} )?"
-        rf"{_CLOCK}(?:\.\d+| \d{{4}})?",
-        # ISO 8601 and its looser relatives, and journalctl's short-full.
-        rf"[A-Z][a-z]{{2}} \d{{4}}-\d\d-\d\d {_CLOCK} (?:[A-Z]{{1,5}}|[+-]\d{{2,4}})",
-        rf"\d{{4}}[-/]\d\d[-/]\d\d[T _]{_CLOCK}(?:[.,]\d+)?(?:Z| ?[+-]\d\d(?::?\d\d)?| UTC)?",
-        r"@[0-9a-f]{24}",  # multilog
-        r"\d{9,10}\.\d+|\[ *\d+\.\d+\]",  # journalctl's short-unix and short-monotonic
-    )
-)
-_LEVEL = r"[a-z0-9|]+[.:](?:emerg|alert|crit|err|error|warn|warning|notice|info|debug)"
-_HOST = r"[^\s\[\]]*[^\s\[\]:]"
-_TAG = r"(?P<tag>[^\s\[\]:]+)(?:\[(?P<pid>\d{1,10})\])?(?: <\w+>)?:"
-_TEXT = r"(?:[ \t]+(?:\[ID \d+ [\w.]+\] )?(?P<text>.*))?"
-_STAMPED = rf"(?:<\d{{1,3}}>)?(?P<stamp>{_STAMP})[ \t]+"
 _REPEATED = r"(?:--- |- )?[Ll]ast (?:message|output) repeated (?:(\d+) times?|(twice)|once)(?: -+)?"
-_FORMATS = (
-    # socklog puts a stamp and the level before whatever it was sent.
-    rf"{_STAMPED}{_LEVEL}: (?:(?:{_STAMP}) )?(?:(?=\S+\[\d+\]: |sshd: ){_TAG} )?(?P<text>.*)",
-    # multilog, svlogd and Docker stamp the server's stderr, where a message may look like a tag.
-    r"(?P<stamp>@[0-9a-f]{24}|\d{4}-\d\d-\d\d(?:_\S+|T[\d:]{8}\.\d{9}Z)) "
-    rf"(?!(?:{_HOST} )?(?:{_LEVEL}:? )?\S*\[\d+\]:? )(?P<text>.*)",
-    # syslog and its kin: BSD puts the priority before the host, busybox and AIX after it.
-    rf"{_STAMPED}(?:<\w+\.\w+> )?(?:{_HOST}[ \t]+)??(?:(?P<level>{_LEVEL}):? )?"
-    rf"(?!{_LEVEL}:){_TAG}{_TEXT}",
-    # RFC 5424
-    r"(?:<\d{1,3}>)?1 (?P<stamp>\S+) \S+ (?P<tag>\S+) (?:(?P<pid>\d{1,10})|\S+) \S+ "
-    r'(?:-|(?:\[(?:[^\]"]|"(?:[^"\\]|\\.)*")*\])+)(?: +\ufeff?(?P<text>.*))?',
-    # metalog
-    rf"{_STAMPED}\[(?!\d+\])(?P<tag>[^\s\]]+)\]:? (?P<text>.*)",
-    # `dropbear -E`
-    rf"(?:(?:{_STAMP}) )?\[(?P<pid>\d{{1,10}})\] (?P<stamp>\w{{3}} [ \d]\d {_CLOCK}) (?P<text>.*)",
-    # A tag and no stamp
-    rf"(?:<\d{{1,3}}>)?(?=\S+\[\d+\]: ){_TAG}{_TEXT}",
-    # A stamp and no tag, as in `-- MARK --`: some other program's
-    rf"{_STAMPED}(?P<tag>).*",
+_AGAIN = (
+    rf"(?:{STAMPED}(?:<\w+\.\w+> )?(?:(?!-)({HOST}) )?(?:{LEVEL} )?"
+    rf"(?:syslogd?(?:\[\d+\])?: )?)?{_REPEATED}"
 )
-_AGAIN = rf"(?:{_STAMPED}(?:<\w+\.\w+> )?(?:{_HOST} )?(?:syslogd(?:\[\d+\])?: )?)?{_REPEATED}"
 _FOLDED = re.compile(r"message repeated (\d+) times: \[ ?(.*?) ?\]", re.ASCII | re.DOTALL)
 # busybox reads 256 bytes of a message, header and all, and shows no sign of having cut it.
 _BUSYBOX_CUT = range(205, 233)
 # journalctl indents the later lines of a message by the length of its header.
 _CONTINUATION = " " * 16
+# How rsyslog shows the CR at the end of each line of `sshd -e`, which a runtime has sent it.
+_ESCAPED_CR = "#015"
+_MOST_LAYERS = 4
+_MOST_HOSTS = 4096
 
 
-def tags_of(sshdname: str) -> list[str]:
-    """The names under which the server logs."""
-    tags = [sshdname, f"{sshdname}-session", f"{sshdname}-auth"]
-    return [*tags, "dropbear"] if sshdname == "sshd" else tags
+class Header(NamedTuple):
+    """What a server's own header says, and the message after it."""
+
+    stamp: str
+    pid: int | None
+    text: str
 
 
 class LineParser:
     """One for each stream, since `last message repeated` refers to the line before."""
 
-    def __init__(self, sshdname: str = "sshd", idle: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        sshdname: str = "sshd",
+        idle: Sequence[str] = (),
+        *,
+        hosts: Hosts | None = None,
+        server: Server | None = None,
+        on_lookalike: lookalikes.Notify = lambda cause, pid: None,
+    ) -> None:
         """Messages that match one of `idle` may be passed over like another program's."""
         self.capped = 0  # repeat counts that were above MOST_REPEATS
-        self.raw = 0  # lines without a tag, among which a client can write its own
-        self._tags = tags_of(sshdname)
+        self.raw = 0  # lines of sshd's stderr, among which a client can write its own
+        self._server = server = server or sshd(sshdname)
+        self.follows = compiled(rf"(?:\S*/)?(?:{server.tags})").fullmatch
+        self._usual = _usual(server, idle).findall if server.sshdname else None
+        self._on_lookalike = on_lookalike
+        self._judge: Judge | None = None
+        self._unfinished = ""
+        self._hosts = hosts or Hosts()
+        # The host of the last line, its pids' offset and its last message; and the others' last.
+        self._host, self._offset = "", 0
         self._last: Parts | None = None
-        self._usual = _usual(self._tags, idle).findall
+        self._others: dict[str, Parts | None] = {}
+
+    def own_header(self, text: str) -> Header | None:
+        """For the parser of a server that writes headers of its own."""
+        return None
 
     def parse(self, line: str) -> Record | None:
         """None for another program's line."""
@@ -91,24 +93,48 @@ class LineParser:
 
     def split(self, lines: Sequence[str]) -> list[Parts | None]:
         """As `parse` for each line, with the stamp, which is empty if the line has none."""
+        if self._usual is None:
+            return list(map(self._split_unusual, lines))
         every: list[Parts | None] = []
-        for stamp, pid, text, unusual in self._usual("\n".join(["", *lines])):
+        for stamp, host, pid, text, unusual in self._usual("\n".join(["", *lines])):
             if stamp:
-                self._last = parts = (stamp, text.rstrip(), int(pid), 1) if pid else None
+                if host != self._host:
+                    self._turn_to(host)
+                parts = (stamp, text.rstrip(), int(pid) + self._offset, 1) if pid else None
+                self._last = parts
                 every.append(parts)
             else:
                 every.append(self._split_unusual(unusual))
         return every
+
+    def _turn_to(self, host: str) -> None:
+        if "." in host and compiled(LEVEL).fullmatch(host):
+            host = ""
+        if host != self._host:
+            if len(self._others) >= _MOST_HOSTS:
+                self._others.clear()
+            self._others[self._host] = self._last
+            self._host, self._last = host, self._others.get(host)
+            self._offset = self._hosts.offset(host)
 
     def _split_unusual(self, line: str) -> Parts | None:
         indented = line.startswith(_CONTINUATION)
         line = line.lstrip("\0").lstrip()
         if not line or line.startswith("-- "):
             return None
-        if "ast " in line and (again := _compiled(_AGAIN).fullmatch(line.rstrip())):
-            return self._again(*again.groups())
-        parts = None if indented else self._read(line)
-        if parts and (again := _compiled(_REPEATED).fullmatch(parts[1])):
+        if "ast " in line and (again := compiled(_AGAIN).fullmatch(line.rstrip())):
+            stamp, host, digits, twice = again.groups()
+            # A syslog that names no host here means the last line, whoever sent it.
+            if host and self._host:
+                self._turn_to(host)
+            return self._again(stamp, digits, twice)
+        if indented:
+            self._last = None
+            return None
+        fields = self._fields(line)
+        self._turn_to(fields.get("host") or "")
+        parts = self._read(fields)
+        if parts and (again := compiled(_REPEATED).fullmatch(parts[1])):
             return self._again(parts[0], *again.groups())
         self._last = parts
         return parts
@@ -119,24 +145,75 @@ class LineParser:
         repeat = self._count(digits) if digits else 2 if twice else 1
         return (stamp or "", self._last[1], self._last[2], repeat) if repeat else None
 
-    def _read(self, line: str) -> Parts | None:
-        fields = _fields(line)
-        tag, text, pid = fields.get("tag"), fields.get("text") or "", fields.get("pid")
-        if tag is not None and tag.rpartition("/")[2] not in self._tags:
+    def _fields(self, line: str) -> Fields:
+        """From the outside in. The outermost stamp and tag count, and the innermost pid."""
+        outer: Fields = {}
+        for _ in range(_MOST_LAYERS):
+            if own := self.own_header(line):
+                return _within(outer, _as_fields(own))
+            layer = self._json(line) if line.startswith("{") else None
+            layer = layer or prefix_of(line)
+            if layer is None:
+                break
+            outer, line = _within(outer, layer), layer["text"] or ""
+            if "unfinished" in layer:
+                line, self._unfinished = self._unfinished + line, ""
+                if layer["unfinished"]:
+                    self._unfinished = line[:LONGEST_LINE]
+                    return {}
+            tag = layer.get("tag")
+            if tag is not None and not (layer.get("stream") and self.follows(tag)):
+                break
+        else:
+            return {}
+        tag = outer.get("tag")
+        if tag is None or (outer.get("stream") and self.follows(tag)):
+            inner = fields_of(line)
+            if inner.get("tag") == "" and not self._server.sshdname:
+                inner["tag"] = None
+            outer = _within(outer, inner)
+        own = self.own_header(outer.get("text") or "")
+        return _within(outer, _as_fields(own)) if own else outer
+
+    def _json(self, line: str) -> Fields | None:
+        if self._judge is None:
+            from sshdfilter.sources.entries import Judge
+
+            self._judge = Judge(self._server)
+        return self._judge.fields_of(line)
+
+    def _read(self, fields: Fields) -> Parts | None:
+        tag, text, digits = fields.get("tag"), fields.get("text") or "", fields.get("pid")
+        pid = int(digits) + self._offset if digits else None
+        followed = (tag is None or self.follows(tag)) and not fields.get("foreign")
+        if self._server.sshdname and text:
+            self._look_out(fields, text, pid, bool(followed))
+        if not followed:
             return None
-        if tag is None and pid is None and text:
+        relayed = text.endswith(_ESCAPED_CR) and len(text) < MAYBE_CUT
+        if relayed:
+            text, pid = text[: -len(_ESCAPED_CR)], None
+        stderr = relayed or (pid is None and (tag is None or fields.get("stream")))
+        if stderr and text and self._server.sshdname:
             self.raw += 1
         repeat = 1
         if folded := _FOLDED.fullmatch(text.rstrip()):
-            text, repeat = folded[2], self._count(folded[1])
+            text, repeat = folded[2].removesuffix(_ESCAPED_CR), self._count(folded[1])
         # Spaces at the end may be a client's, where the cut fell, so they count towards the length.
         if fields.get("level") and len(text) in _BUSYBOX_CUT:
-            text = text.ljust(MAYBE_CUT)
+            text = text.ljust(MAYBE_CUT if self._server.sshdname else len(text))
         if len(text) < MAYBE_CUT:
             text = text.rstrip()
-        if not (text and repeat):
-            return None
-        return fields.get("stamp") or "", text, int(pid) if pid else None, repeat
+        return (fields.get("stamp") or "", text, pid, repeat) if text and repeat else None
+
+    def _look_out(self, fields: Fields, text: str, pid: int | None, followed: bool) -> None:
+        tag, program = fields.get("tag"), fields.get("foreign")
+        if not tag:
+            if not compiled(SSHD_WORDS).match(text) and lookalikes.holds_message(text):
+                self._on_lookalike(lookalikes.UNKNOWN_FORMAT, pid)
+        elif not followed and lookalikes.begins_like_sshd(text):
+            cause = lookalikes.other_program(program) if program else lookalikes.other_tag(tag)
+            self._on_lookalike(cause, pid)
 
     def _count(self, digits: str) -> int:
         if len(digits) < 10 and int(digits) <= MOST_REPEATS:
@@ -144,60 +221,36 @@ class LineParser:
         self.capped += 1
         return MOST_REPEATS
 
+    def first_stamp(self, lines: Iterable[str]) -> str | None:
+        """Of any program's line."""
+        return next(filter(None, (self._fields(line.strip()).get("stamp") for line in lines)), None)
 
-def _usual(tags: Iterable[str], idle: Sequence[str]) -> re.Pattern[str]:
+
+def _as_fields(own: Header) -> Fields:
+    return {"stamp": own.stamp, "pid": None if own.pid is None else str(own.pid), "text": own.text}
+
+
+def _within(outer: Fields, inner: Fields) -> Fields:
+    both = {**outer, **{name: value for name, value in inner.items() if value is not None}}
+    both.update(stamp=outer.get("stamp") or inner.get("stamp"), text=inner.get("text"))
+    return both
+
+
+def _usual(server: Server, idle: Sequence[str]) -> re.Pattern[str]:
     """The shape of nearly every line, which is much quicker to match than the general ones.
 
-    Each line gives one row: stamp, pid and text if it is the server's, the stamp alone if it is to
-    be passed over, and else the whole line.
+    Each line gives one row: stamp, host, pid and text if it is the server's, the first two if it is
+    to be passed over, and else the whole line.
     """
-    ours = "|".join(map(re.escape, sorted(tags)))
+    ours = "|".join(map(re.escape, server.names))
     stamp = r"[A-Z][a-z][a-z] .\d ..:..:..|\d{4}-..-..T[0-9:.+Z-]+"
     return re.compile(
-        rf"\n(?:({stamp}) [A-Za-z0-9_.-]+ (?:(?:{ours})\[(?:"
+        rf"\n(?:({stamp}) ([A-Za-z0-9_.-]+) (?:(?:{ours})\[(?:"
         + (rf"[0-9]+\]: (?:{'|'.join(idle)})|" if idle else "")
-        + rf"([0-9]{{1,10}})\]: (?![\[\s]|message rep|last mes)(.{{1,{MAYBE_CUT - 1}}})$)"
-        rf"|(?!{ours}|syslogd)[\w-]+(?:\[\d+\]|): .*)|(.*))",
+        + rf"([0-9]{{1,10}})\]: (?![\[\s]|message rep|last mes)(.{{1,{MAYBE_CUT - 1}}})$"
+        rf"(?<!{_ESCAPED_CR}))"
+        # `banner exchange: ` is a message of sshd's after a bare stamp, not a host and a tag.
+        rf"|(?!(?:{server.tags})[\[:]|syslog|exchange:)[\w-]+(?:\[\d+\]|): "
+        rf"(?!{lookalikes.STARTS}).*)|(.*))",
         re.ASCII | re.MULTILINE,
     )
-
-
-def first_stamp(lines: Iterable[str]) -> str | None:
-    """Of any program's line."""
-    return next(filter(None, (_fields(line.strip()).get("stamp") for line in lines)), None)
-
-
-@cache
-def _compiled(source: str) -> re.Pattern[str]:
-    """Formats are compiled when first met: most logs need none of them."""
-    return re.compile(source, re.DOTALL)
-
-
-def _fields(line: str) -> dict[str, str | None]:
-    if line.startswith("{"):
-        return _journal_fields(line)
-    for source in _FORMATS:
-        if found := _compiled(source).fullmatch(line):
-            return found.groupdict()
-    return {"text": line}
-
-
-def _journal_fields(line: str) -> dict[str, str | None]:
-    """A line of `journalctl -o json`, which can tell root's records from any user's."""
-    import json
-
-    try:
-        entry = json.loads(line)
-    except (ValueError, RecursionError):
-        return {}
-    names = ("SYSLOG_IDENTIFIER", "_PID", "__REALTIME_TIMESTAMP", "_UID")
-    tag, pid, micros, uid = (str(entry.get(name, "")) for name in names)
-    text = entry.get("MESSAGE")
-    if uid not in ("0", "") or not isinstance(text, str):
-        return {}
-    return {
-        "stamp": f"{micros[:-6]}.{micros[-6:]}",
-        "tag": tag,
-        "pid": pid if re.fullmatch("[0-9]{1,10}", pid) else None,
-        "text": text,
-    }

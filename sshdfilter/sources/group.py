@@ -17,7 +17,13 @@ from sshdfilter.system.loop import Loop
 if TYPE_CHECKING:
     from sshdfilter.sources.duplicates import Duplicates
     from sshdfilter.sources.lineage import Lineage
+    from sshdfilter.sources.lookalikes import Lookalikes
     from sshdfilter.sources.source import Channel, Source
+
+
+def is_journal(logsource: str) -> bool:
+    """The host's records, or with `journal:NAME` a container's."""
+    return logsource.partition(":")[0] == JOURNAL
 
 
 class Sources:
@@ -26,9 +32,10 @@ class Sources:
         loop: Loop,
         log: Logger,
         options: Options,
-        deliver: Callable[[Record], None],
+        deliver: Callable[[Record], object],
         on_end: Callable[[], None],
     ) -> None:
+        """`deliver` says whether the record gave an event. With no `pack`, the logs are sshd's."""
         self._on_end = on_end
         self._deliver = deliver
         self._names = list(dict.fromkeys(options.logsource))
@@ -36,21 +43,32 @@ class Sources:
         self._sources: dict[Channel, Source] = {}
         self._duplicates: Duplicates | None = None
         self._lineage: Lineage | None = None
+        self._lookalikes: Lookalikes | None = None
         if len(self._names) > 1:
             from sshdfilter.sources import duplicates
 
             self._duplicates = duplicates.Duplicates(len(self._names))
-        if options.logpid and self._names != [WRAPPER]:
+        if self._names != [WRAPPER]:
+            self._open_logs(loop, log, options)
+
+    def _open_logs(self, loop: Loop, log: Logger, options: Options) -> None:
+        from sshdfilter.sources import lookalikes, reading, source
+
+        if options.logpid:
             from sshdfilter.sources import lineage
 
             self._lineage = lineage.Lineage(loop, log, options.logpid)
+        accepts = self._lineage.accepts if self._lineage else None
+        self._lookalikes = skipped = lookalikes.Lookalikes()
+
+        def note(cause: str, pid: int | None) -> None:
+            if not accepts or accepts(pid):
+                skipped.note(cause)
+
+        how = reading.reading_of(options.sshdname, accepts=accepts, on_lookalike=note)
         for index, name in enumerate(self._names):
             if name != WRAPPER:
-                from sshdfilter.sources import source
-
-                plain = self._duplicates is None and self._lineage is None
-                take = deliver if plain else partial(self._from_log, index)
-                channel = source.Channel(loop, log, name, options.sshdname, take)
+                channel = source.Channel(loop, log, name, how, partial(self._from_log, index))
                 self._sources[channel] = self._open(channel)
 
     def _open(self, channel: Channel) -> Source:
@@ -58,7 +76,7 @@ class Sources:
             from sshdfilter.sources.stdin import StandardInput
 
             return StandardInput(channel, lambda: self._input_ended(channel))
-        if channel.name == JOURNAL:
+        if is_journal(channel.name):
             from sshdfilter.sources.journal import Journal
 
             return Journal(channel)
@@ -86,25 +104,40 @@ class Sources:
 
     def _from_log(self, index: int, record: Record) -> None:
         # A log that goes by the sender's credentials has our pid on what we passed on for sshd.
-        if record.pid != self._echo and (not self._lineage or self._lineage.accepts(record.pid)):
+        if record.pid != self._echo:
             self._pass_on(index, record)
 
     def _pass_on(self, index: int, record: Record) -> None:
-        if self._duplicates is None:
-            self._deliver(record)
-        elif news := self._duplicates.news(index, record, time.monotonic()):
-            self._deliver(record._replace(repeat=news))
+        if self._duplicates:
+            if not (news := self._duplicates.news(index, record, time.monotonic())):
+                return
+            record = record._replace(repeat=news)
+        if self._deliver(record) and self._lookalikes:
+            self._lookalikes.last_event = time.monotonic()
 
     def faults(self) -> list[str]:
         for source in list(self._sources.values()):
             source.check()
         faults = [channel.fault for channel in self._sources]
-        return [fault for fault in [*faults, self._lineage and self._lineage.fault] if fault]
+        faults.append(self._lineage.fault if self._lineage else None)
+        return [*filter(None, faults), *self._of_lookalikes(blinding=True)]
+
+    def warnings(self) -> list[str]:
+        return self._of_lookalikes(blinding=False)
+
+    def _of_lookalikes(self, blinding: bool) -> list[str]:
+        met = self._lookalikes
+        return [met.complaint] if met and met.complaint and met.blinding == blinding else []
 
     @property
     def skipped(self) -> int:
         """Lines passed over as too long, or as not to be believed."""
         return sum(channel.skipped for channel in self._sources)
+
+    @property
+    def unfollowed(self) -> int:
+        """Lines that look like sshd's and were not used."""
+        return self._lookalikes.count if self._lookalikes else 0
 
     def close(self) -> None:
         while self._sources:

@@ -1,18 +1,18 @@
-"""The systemd journal, through journalctl. Only root's records are believed."""
+"""The systemd journal, through journalctl. Only the server's own records are believed."""
 
 from __future__ import annotations
 
-import json
 import os
 import re
 import signal
 import time
 from contextlib import suppress
-from typing import Any
 
 from sshdfilter.core.events import Record
-from sshdfilter.sources.formats import tags_of
+from sshdfilter.sources import entries, lookalikes
+from sshdfilter.sources.entries import Entry, field
 from sshdfilter.sources.lines import LineSplitter
+from sshdfilter.sources.reading import Reading
 from sshdfilter.sources.source import CHUNK, Channel
 from sshdfilter.system import jobs
 from sshdfilter.system.clock import Clock
@@ -20,22 +20,14 @@ from sshdfilter.system.loop import Timer
 from sshdfilter.text import decode
 
 _SOCKET = "/run/systemd/journal/socket"
-_FIELDS = "MESSAGE,_UID,_PID,SYSLOG_PID,_TRANSPORT,SYSLOG_IDENTIFIER"
 _DROPBEAR = "dropbear"
 _DROPBEAR_LINE = re.compile(r"\[(\d{1,9})\] \w{3} [ \d]\d \d\d:\d\d:\d\d ")
+_AUTH_FACILITIES = ("SYSLOG_FACILITY=4", "SYSLOG_FACILITY=10")
 # Enough to cover what is logged while journalctl starts. Older entries are told by their time.
 _LOOK_BACK = 200
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 10.0
 # A journalctl that has run for this long is taken to work.
 _PROVEN = 2.0
-
-Entry = dict[str, Any]
-
-
-def journalctl(sshdname: str, *options: str) -> jobs.Command:
-    tags = [f"SYSLOG_IDENTIFIER={name}" for name in tags_of(sshdname)]
-    form = ["--quiet", "--all", "--output=json", f"--output-fields={_FIELDS}"]
-    return jobs.Command(["journalctl", *form, *options, "_UID=0", *tags])
 
 
 def running() -> bool:
@@ -43,29 +35,70 @@ def running() -> bool:
 
 
 def parse_entry(line: str) -> Entry | None:
-    try:
-        entry = json.loads(line)
-    except ValueError:
-        return None
-    return entry if isinstance(entry, dict) and isinstance(entry.get("__CURSOR"), str) else None
+    entry = entries.parse(line)
+    return entry if entry and isinstance(entry.get("__CURSOR"), str) else None
 
 
-def record_of(entry: Entry) -> Record | None:
-    """What sshd said, or None for an entry that cannot be believed."""
-    message = entry.get("MESSAGE")
-    if isinstance(message, list) and all(isinstance(byte, int) for byte in message):
-        message = decode(bytes(message))
-    if entry.get("_UID") != "0" or not isinstance(message, str):
+class Query:
+    """What to ask the journal for, and what to make of each answer."""
+
+    def __init__(self, logsource: str, reading: Reading) -> None:
+        self.skipped = 0  # entries under the server's tag that were not believed
+        self.on_stderr = False  # the last of sshd's was written there
+        self.container = logsource.partition(":")[2]
+        self._reading = reading
+        self._parser = reading.parser()
+        self._judge = entries.Judge(reading.server, anywhere=reading.accepts is not None)
+
+    def command(self, *options: str) -> jobs.Command:
+        server, users = self._reading.server, [f"_UID={uid}" for uid in self._judge.uids]
+        matches = [*users, *(f"SYSLOG_IDENTIFIER={name}" for name in server.names)]
+        if self.container:
+            matches = ["_UID=0", f"CONTAINER_NAME={self.container}"]
+        elif server.sshdname:
+            # Also what an sshd under another tag would write.
+            programs = [f"_COMM={name[:15]}" for name in server.names]
+            matches += ["+", *users, *programs, "+", *users, *_AUTH_FACILITIES]
+        form = ["--quiet", "--all", "--output=json", f"--output-fields={entries.JOURNAL_FIELDS}"]
+        return jobs.Command(["journalctl", *form, *options, *matches])
+
+    def record_of(self, entry: Entry) -> Record | None:
+        """What the server said, or None for an entry that is not its own."""
+        text, tag = field(entry, "MESSAGE").rstrip("\r\n"), field(entry, "SYSLOG_IDENTIFIER")
+        if self.container:
+            asked = field(entry, "_UID") == "0" and field(entry, "CONTAINER_NAME") == self.container
+            return self._parser.parse(text.replace("\n", " ")) if asked else None
+        accepts, sender = self._reading.accepts, entries.pid_of(entry, "_PID", "SYSLOG_PID")
+        doubt = self._judge.doubt(entry)
+        if doubt == entries.USER or (accepts and not accepts(int(sender) if sender else None)):
+            return None
+        digits = entries.pid_of(entry, *entries.WRITER)
+        if doubt == entries.STDERR and tag == _DROPBEAR and (stamped := _DROPBEAR_LINE.match(text)):
+            # Dropbear quotes no line break of a client's, and Debian runs it with -E.
+            doubt, digits, text = None, stamped[1], text[stamped.end() :]
+        if self._parser.follows(tag):
+            self.on_stderr = doubt == entries.STDERR
+            if doubt is None:
+                return self._message(text, int(digits) if digits else None)
+            self.skipped += 1
+        if self._reading.server.sshdname and lookalikes.begins_like_sshd(text):
+            self._reading.on_lookalike(_cause(entry, doubt), int(sender) if sender else None)
         return None
-    if entry.get("_TRANSPORT") == "stdout":
-        # The journal cuts a service's stderr into lines, and `sshd -e` lets a client write those.
-        # Dropbear quotes no such text, and Debian runs it this way.
-        stamped = entry.get("SYSLOG_IDENTIFIER") == _DROPBEAR and _DROPBEAR_LINE.match(message)
-        return Record(message[stamped.end() :], int(stamped[1])) if stamped else None
-    # journald has no pid for a writer outside its own pid namespace.
-    pids = (str(entry.get(field)) for field in ("_PID", "SYSLOG_PID"))
-    pid = next((int(each) for each in pids if each.isdecimal() and len(each) < 10), None)
-    return Record(message.rstrip("\r\n"), pid)
+
+    def _message(self, text: str, pid: int | None) -> Record | None:
+        if own := self._parser.own_header(text):
+            text, pid = own.text, pid if own.pid is None else own.pid
+        return Record(text, pid) if text else None
+
+
+def _cause(entry: Entry, doubt: str | None) -> str:
+    if doubt == entries.CONTAINER:
+        return lookalikes.container(field(entry, "CONTAINER_NAME"))
+    if doubt == entries.STDERR:
+        return lookalikes.ON_STDERR
+    if doubt == entries.PROGRAM:
+        return lookalikes.other_program(entries.program_of(entry))
+    return lookalikes.other_tag(field(entry, "SYSLOG_IDENTIFIER"))
 
 
 class Journal:
@@ -80,13 +113,16 @@ class Journal:
         self._pause = _FIRST_PAUSE
         self._timer: Timer | None = None
         self._trouble: str | None = None
-        self._on_stderr = False
+        self._query = Query(channel.name, channel.reading)
         self._start()
 
     def _start(self) -> None:
         loop = self._channel.loop
+        if self._channel.busy:  # with entries that the cursor has not passed yet
+            self._timer = loop.later(_FIRST_PAUSE, self._start)
+            return
         place = f"--after-cursor={self._cursor}" if self._cursor else f"--lines={_LOOK_BACK}"
-        command = journalctl(self._channel.sshdname, "--follow", place)
+        command = self._query.command("--follow", place)
         (out, their_out), (err, their_err) = os.pipe(), os.pipe()
         self._pipes = [out, err]
         try:
@@ -120,9 +156,10 @@ class Journal:
         self._said = (self._said + self._read(fd))[-300:]
 
     def _read_entries(self, fd: int) -> None:
+        if self._channel.busy:
+            return
         before = self._splitter.skipped
-        for line in self._splitter.feed(self._read(fd)):
-            self._channel.loop.call(self._take, line)
+        self._channel.work_through(self._splitter.feed(self._read(fd)), self._take)
         self._channel.skipped += self._splitter.skipped - before
 
     def _take(self, line: str) -> None:
@@ -133,14 +170,15 @@ class Journal:
         this_boot = self._boot in ("", entry.get("_BOOT_ID"))
         if not this_boot or int(entry["__MONOTONIC_TIMESTAMP"]) < self._since:
             return
-        record = record_of(entry)
-        if record is None:
-            self._channel.skipped += 1
-        else:
+        query = self._query
+        on_stderr, skipped = query.on_stderr, query.skipped
+        if record := query.record_of(entry):
             self._channel.deliver(record)
-        on_stderr = record is None and entry.get("_TRANSPORT") == "stdout"
-        if self._trouble or on_stderr != self._on_stderr:
-            self._on_stderr, self._trouble = on_stderr, None
+            if query.container and record.pid is None and self._channel.reading.server.sshdname:
+                self._channel.warn_of_raw_lines()
+        self._channel.skipped += query.skipped - skipped
+        if self._trouble or on_stderr != query.on_stderr:
+            self._trouble = None
             self.check()
 
     def _proven(self) -> None:
@@ -167,8 +205,8 @@ class Journal:
         trouble = self._trouble
         if trouble is None and not running():
             trouble = "systemd-journald is not running; name a log file instead"
-        elif trouble is None and self._on_stderr:
-            trouble = "the server logs to stderr, where clients can forge lines; drop its -e"
+        elif trouble is None and self._query.on_stderr:
+            trouble = lookalikes.ON_STDERR
         self._channel.report(trouble)
 
     def close(self) -> None:

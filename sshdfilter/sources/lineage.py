@@ -9,6 +9,7 @@ import os
 from contextlib import suppress
 
 from sshdfilter.sources.forks import Forks
+from sshdfilter.sources.hosts import PIDS_PER_HOST
 from sshdfilter.sources.watcher import OPENED, Watcher
 from sshdfilter.system import processes
 from sshdfilter.system.log import Logger
@@ -74,6 +75,7 @@ class Lineage:
         self._catch_up()
         if pid is None:
             return False
+        pid %= PIDS_PER_HOST
         # Without the forks, a living process may be a stranger that has been given an old pid.
         if pid in self._family and (self._forks.available or not processes.exists(pid)):
             return True

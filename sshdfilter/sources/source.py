@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import time
+from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
 from sshdfilter.core.events import Record
-from sshdfilter.sources.formats import LineParser
 from sshdfilter.sources.lines import LineSplitter
+from sshdfilter.sources.reading import Reading
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
 
 # The most that a source reads at once, so that a flood starves nothing else.
 CHUNK = 65536
+# The seconds that another service's log gets in a turn of the loop, so that SSH never waits for it.
+_SHARE = 0.001
 
 # A file is missing for a moment at each rotation, which is not worth a line in the log.
 _SETTLE = 1.0
@@ -31,18 +35,51 @@ class Channel:
     """One source's way to the daemon, for its records and its state."""
 
     def __init__(
-        self, loop: Loop, log: Logger, name: str, sshdname: str, deliver: Callable[[Record], None]
+        self,
+        loop: Loop,
+        log: Logger,
+        name: str,
+        reading: Reading,
+        deliver: Callable[[Record], object],
     ) -> None:
         self.loop = loop
         self.name = name
-        self.sshdname = sshdname
+        self.reading = reading
         self.deliver = deliver
         self.fault: str | None = None
         self.skipped = 0
+        self.forgeable = False
         self._log = log
-        self._warned = False
         self._logged: str | None = None
         self._timer: Timer | None = None
+        self._waiting: deque[tuple[Callable[[str], None], deque[str]]] = deque()
+
+    @property
+    def busy(self) -> bool:
+        """Whether lines wait for their turn. The source reads no more until they are gone."""
+        return bool(self._waiting)
+
+    def work_through(self, lines: list[str], take: Callable[[str], None]) -> None:
+        """sshd's lines at once, and another service's a few in each turn."""
+        if self.reading.server.sshdname:
+            for line in lines:
+                self.loop.call(take, line)
+        elif lines:
+            if not self._waiting:
+                self.loop.soon(self._work_on)
+            self._waiting.append((take, deque(lines)))
+
+    def _work_on(self) -> None:
+        waiting, ends = self._waiting, time.monotonic() + _SHARE
+        while waiting:
+            take, lines = waiting[0]
+            line = lines.popleft()
+            if not lines:
+                waiting.popleft()
+            self.loop.call(take, line)
+            if waiting and time.monotonic() >= ends:
+                self.loop.soon(self._work_on)
+                return
 
     def report(self, trouble: str | None) -> None:
         """Says why the source cannot be read, or with None that it can."""
@@ -59,14 +96,15 @@ class Channel:
         self._logged = self.fault
 
     def warn_of_raw_lines(self) -> None:
-        if not self._warned:
-            self._warned = True
+        if not self.forgeable:
+            self.forgeable = True
             self._log.warning(
                 f"logsource {self.name} has lines without a syslog tag; if they are from sshd -e "
                 "or -E, a client can forge them: let sshdfilter start sshd, or use syslog"
             )
 
     def close(self) -> None:
+        self._waiting.clear()
         if self._timer:
             self._timer.cancel()
 
@@ -77,7 +115,8 @@ class Stream:
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
         self._splitter = LineSplitter()
-        self._parser = LineParser(channel.sshdname)
+        self._parser = channel.reading.parser()
+        self._accepts = channel.reading.accepts
 
     def feed(self, data: bytes) -> None:
         self._pass_on(self._splitter.feed(data))
@@ -90,12 +129,11 @@ class Stream:
         channel = self._channel
         channel.skipped += self._splitter.skipped
         self._splitter.skipped = 0
-        for line in lines:
-            channel.loop.call(self._take, line)
+        channel.work_through(lines, self._take)
         if self._parser.raw:
             channel.warn_of_raw_lines()
 
     def _take(self, line: str) -> None:
         record = self._parser.parse(line)
-        if record is not None:
+        if record and (not self._accepts or self._accepts(record.pid)):
             self._channel.deliver(record)

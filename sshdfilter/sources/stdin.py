@@ -18,6 +18,8 @@ class StandardInput:
         channel.loop.watch(0, self._read)
 
     def _read(self) -> None:
+        if self._channel.busy:
+            return
         try:
             data = os.read(0, CHUNK)
         except BlockingIOError:

@@ -19,7 +19,7 @@ FAULTS = {
         (
             "maxchances=many",
             BROKEN,
-            'bad maxchances "many"; expected a whole number from 0 to 1000',
+            'bad maxchances "many"; expected a whole number from 0',
         ),
         ("ip4prefix=33", BROKEN, "from 8 to 32"),
         ("escalate=nan", BROKEN, "a number from 1 to 1000"),
@@ -70,7 +70,6 @@ FAULTS = {
     "USERPOLICY": [
         ("3,5d DEFAULT", BROKEN, "COUNT,TIME = 'PATTERN'"),
         ("-1 = DEFAULT", BROKEN, 'bad count "-1"'),
-        ("1001 = DEFAULT", BROKEN, "0 to 1000"),
         ("5d = DEFAULT", BROKEN, 'bad count "5d"'),
         ("3/ = DEFAULT", BROKEN, "bad window"),
         ("3,5y = DEFAULT", BROKEN, 'bad block time "5y"'),

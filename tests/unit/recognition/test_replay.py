@@ -96,6 +96,7 @@ def test_json(replay):
         "kinds": {"failed": 5, "invalid": 0, "noid": 0, "noauth": 0, "accepted": 0},
         "refused": 0,
         "skipped": 0,
+        "unfollowed": 0,
     }
     assert sorted(os.listdir()) == ["log", "rc"]
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from sshdfilter import config
 from sshdfilter.config.packs import recogniser_for
+from sshdfilter.sources.reading import reading_of
 from sshdfilter.sources.source import Channel, Stream
 from sshdfilter.system.loop import Loop
 from tests.unit.sources.rig import Notes, Rig, line
@@ -55,7 +56,7 @@ def events(records):
 
 def streamed(reads):
     records = []
-    stream = Stream(Channel(Loop(), Notes(), "-", "sshd", records.append))
+    stream = Stream(Channel(Loop(), Notes(), "-", reading_of("sshd"), records.append))
     for data in reads:
         stream.feed(data)
     return records
