@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
-from sshdfilter.core.recogniser import MAYBE_CUT
 from sshdfilter.core.service_pack import ServicePack, fields_in
-from sshdfilter.sources import formats
-from sshdfilter.sources.formats import LineParser, Parts
+from sshdfilter.sources.formats import Header, LineParser, Parts
+from sshdfilter.sources.hosts import Hosts
+from sshdfilter.sources.server import service
 
 # What follows the stamp in syslog's form. A server's own header may be no more than a stamp.
 _HOST_AND_TAG = re.compile(r" *[\w.-]+ (?P<tag>[^\s\[\]:]+)(?P<pid>\[\d+\])?: ")
@@ -18,45 +18,34 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 class ServiceLineParser(LineParser):
     """A message keeps the server's own header: the recogniser takes it off, whatever the source."""
 
-    def __init__(self, pack: ServicePack) -> None:
-        super().__init__()
+    def __init__(self, pack: ServicePack, hosts: Hosts | None = None) -> None:
+        super().__init__(hosts=hosts, server=service(pack.tags, pack.users))
         self._pack = pack
-        self._stamped = False
+        self._breaks_lines = bool(pack.spans or pack.spans_live)
+        self._own_file = False
 
     def split(self, lines: Sequence[str]) -> list[Parts | None]:
-        return [self._split_unusual(line) for line in lines]
-
-    def first_stamp(self, lines: Iterable[str]) -> str | None:
-        """Of any program's line."""
+        if not self._breaks_lines:
+            return super().split(lines)
+        # In the server's own file any line may be a piece of a message, whatever it looks like.
+        every: list[Parts | None] = []
         for line in lines:
-            header = self._own_header(line.strip())
-            if stamp := (header and _stamp(fields_in(header))) or formats.first_stamp([line]):
-                return stamp
-        return None
+            own = self.own_header(line)
+            self._own_file = self._own_file or bool(own and own.stamp)
+            if self._own_file:
+                every.append((own.stamp if own else "", line, None, 1))
+            else:
+                every += super().split([line])
+        return every
 
-    def _own_header(self, line: str) -> re.Match[str] | None:
-        header = self._pack.header_of(line)
-        tagged = header and _HOST_AND_TAG.match(line, header.end())
-        return None if tagged and (tagged["pid"] or self._pack.logs_as(tagged["tag"])) else header
-
-    def _read(self, line: str) -> Parts | None:
-        if header := self._own_header(line):
-            stamp = _stamp(fields_in(header))
-            self._stamped = self._stamped or bool(stamp)
-            return stamp, line.rstrip(), None, 1
-        fields = formats._fields(line)
-        tag, text, pid = fields.get("tag"), fields.get("text") or "", fields.get("pid")
-        stamp = fields.get("stamp") or ""
-        self._stamped = self._stamped or bool(stamp)
-        # Among stamped lines, a bare one is the rest of some message, and perhaps a client's text.
-        if not (self._pack.logs_as(tag) if tag is not None else stamp or not self._stamped):
+    def own_header(self, text: str) -> Header | None:
+        header = self._pack.header_of(text)
+        if header is None:
             return None
-        repeat = 1
-        if folded := formats._FOLDED.fullmatch(text.rstrip()):
-            text, repeat = folded[2], self._count(folded[1])
-        if len(text) < MAYBE_CUT:
-            text = text.rstrip()
-        return (stamp, text, int(pid) if pid else None, repeat) if text and repeat else None
+        tagged = _HOST_AND_TAG.match(text, header.end())
+        if tagged and (tagged["pid"] or self.follows(tagged["tag"])):
+            return None
+        return Header(_stamp(fields_in(header)), None, text)
 
 
 def _stamp(fields: dict[str, str]) -> str:
