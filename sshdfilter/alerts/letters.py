@@ -10,6 +10,7 @@ import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from sshdfilter.core.config import SSH
 from sshdfilter.core.decisions import Decision, attempt, lasting
 from sshdfilter.core.events import Event
 from sshdfilter.core.tables import BAN
@@ -25,6 +26,7 @@ class Alert(NamedTuple):
     decision: Decision
     failed: str | None  # what the firewall said, if it refused
     time: float  # Unix time
+    service: str = SSH
 
 
 class Letter(NamedTuple):
@@ -47,7 +49,7 @@ def _date(moment: float) -> str:
 def _length(alert: Alert) -> str:
     block = alert.decision.block
     assert block is not None
-    return lasting(block.seconds)
+    return f"from {alert.service} " * (alert.service != SSH) + lasting(block.seconds)
 
 
 def _cause(alert: Alert) -> str:

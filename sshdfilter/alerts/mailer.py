@@ -15,6 +15,7 @@ from sshdfilter.alerts.letters import Alert, Letter, Writer, digest_line
 from sshdfilter.alerts.outbox import MOST_WAITING, Outbox
 from sshdfilter.alerts.rate_limit import RateLimit
 from sshdfilter.alerts.routes import ROUTES
+from sshdfilter.core.config import SSH
 from sshdfilter.core.decisions import Decision
 from sshdfilter.core.events import Event
 from sshdfilter.core.options import Options
@@ -72,10 +73,10 @@ class Mailer:
     def idle(self) -> bool:
         return not self._fresh and all(box.idle for box in self._outboxes.values())
 
-    def alert(self, event: Event, decision: Decision, failed: str | None = None) -> None:
+    def alert(self, event: Event, decision: Decision, failed: str | None = None, service: str = SSH) -> None:
         if not self._outboxes:
             return
-        alert, now = Alert(event, decision, failed, time.time()), self._clock()
+        alert, now = Alert(event, decision, failed, time.time(), service), self._clock()
         rate_limit, period = self._rate_limit, self._options.mail_period
         if self._has_room() and rate_limit.grant(self._options.mail_limit, period, now):
             self._fresh.append(alert)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 
 from sshdfilter.config import lint, load
+from sshdfilter.config.service_packs import OWN_FOLDER
 from sshdfilter.core.config import Config, Problem
 from sshdfilter.text import escape
 from sshdfilter.wrapper.ports import configured_ports
@@ -23,6 +25,10 @@ def _problems(config: Config) -> list[Problem]:
     found = [*config.problems, *lint.warnings(config)]
     if config.options.firewalladd:
         found += lint.port_warnings(config, configured_ports(config.options))
+    if config.sections or config.options.services or os.path.isdir(OWN_FOLDER):
+        from sshdfilter.config.services import doubts
+
+        found += doubts(config)
     return sorted(found, key=lambda each: (each.path != config.path, each.path, each.line))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from binascii import crc32
 
 from sshdfilter.config import files, ippolicy, lines, policies, sshdlog
 from sshdfilter.config.options import read_options
@@ -33,6 +34,14 @@ def load(path: str | None = None, *, options_only: bool = False) -> Config:
     return _build(data, problems, options_only)
 
 
+def edited(config: Config) -> bool:
+    """Whether the file is no longer what was read."""
+    try:
+        return not os.path.isfile(config.path) or crc32(files.read_rulebook(Problems(config.path))) != config.checksum
+    except ValueError:
+        return True
+
+
 def parse(data: bytes | str, path: str = "sshdfilterrc") -> Config:
     return _build(data, Problems(path), options_only=False)
 
@@ -49,7 +58,7 @@ def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
     mail = policies.read_mail(sections.lines("MAILPOLICY"), problems)
     log_patterns = sshdlog.read_pairs(sections.lines("SSHDLOG"), problems)
     policy = UserPolicy(users, options.sanitise, options.maxchances, options.maxblocktime)
-    return Config(
+    config = Config(
         problems.path,
         options,
         policy,
@@ -60,4 +69,19 @@ def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
         users,
         option_lines,
         problems.stalls,
+        crc32(data) if isinstance(data, bytes) else 0,
     )
+    if not (options.services or sections.services):
+        return config
+    from sshdfilter.config import services
+
+    return services.read(config, sections, problems, options_only)
+
+
+def for_service(config: Config, name: str) -> Config:
+    """The rulebook as it applies to one service, whether that is on or not. Raises Fault."""
+    if name == config.service:
+        return config
+    from sshdfilter.config import services
+
+    return config.services.get(name) or services.config_of(config, name)

@@ -12,6 +12,7 @@ LONGEST = 65536
 SECTIONS = ("OPTIONS", "USERPOLICY", "IPPOLICY", "MAILPOLICY", "SSHDLOG")
 
 _HEADER = re.compile(r"(?im)^[^\S\n]*section\b(.*)")
+_SERVICE = re.compile(r"""service\s+['"]?([a-z0-9][a-z0-9-]{0,63})['"]?""")
 _ACTIVE = re.compile(r"(?m)^[^\S\n]*([^#\s].*)")
 _CONTROL = re.compile("[\0-\x08\x0e-\x1f\x7f\ud800-\udfff]")
 _ASSIGNMENT = re.compile(r"([A-Za-z_][\w-]*)\s*=(.*)")
@@ -45,6 +46,7 @@ class Sections:
     """A section may come more than once. Lines above the first header are options."""
 
     def __init__(self, text: str, problems: Problems, options_only: bool) -> None:
+        self.services: dict[str, int] = {}  # each `SECTION SERVICE`, with its line
         self._problems = problems
         self._parts: dict[str, list[tuple[str, int]]] = {
             name: [] for name in (("OPTIONS",) if options_only else SECTIONS)
@@ -61,7 +63,14 @@ class Sections:
     def _name(self, rest: str, number: int) -> str:
         written = rest.partition("#")[0].strip()
         name = "MAILPOLICY" if written.upper() == "EMAILPOLICY" else written.upper()
-        if name not in SECTIONS:
+        if service := _SERVICE.fullmatch(written.lower()):
+            name = f"SERVICE {service[1]}"
+            self.services.setdefault(service[1], number)
+            self._parts.setdefault(name, [])
+        elif name.startswith("SERVICE"):
+            expected = "SECTION SERVICE and one name, such as SECTION SERVICE dovecot"
+            self._problems.error(number, unexpected("bad section", written, expected))
+        elif name not in SECTIONS:
             expected = self._problems.nearest(name, SECTIONS, 0.8) or " or ".join(SECTIONS)
             self._problems.error(number, unexpected("unknown section", written, expected))
         return name

@@ -23,9 +23,9 @@ def unexpected(what: str, value: str, expected: str) -> ValueError:
 
 
 class Problems:
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, stalls: list[str] | None = None) -> None:
         self.path = path
-        self.stalls: list[str] = []  # for `Config.stalls`
+        self.stalls = [] if stalls is None else stalls  # for `Config.stalls`
         self._found: list[Problem] = []
         self._beyond: Problem | None = None  # the gravest of those past MOST
 

@@ -82,10 +82,11 @@ class CatchUp:
         from sshdfilter.core.engine import Engine
 
         stored = self._stored
-        engine = Engine(self._config, recogniser_for(self._config, resolve=False), stored.ledger)
-        engine.recogniser.restore(state.get("connections", {}))
+        recogniser = recogniser_for(self._config, resolve=False)
+        engine = Engine(self._config, recogniser, stored.ledger)
+        recogniser.restore(state.get("connections", {}))
         found = [event for record in records for event in engine.recognise(record, when)]
-        state["connections"] = worth_keeping(engine.recogniser.dump())
+        state["connections"] = worth_keeping(recogniser.dump())
         # Its connection was counted as a visit when it came.
         events = [event._replace(opens=False) for event in found if event.address]
         stored.load({client, *(event.address for event in events)})

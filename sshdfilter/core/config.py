@@ -4,11 +4,21 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 from sshdfilter.core.options import Options
 from sshdfilter.core.rulebook import AddressLine, MailLine, UserLine, UserPolicy
 from sshdfilter.text import escape
+
+if TYPE_CHECKING:
+    from sshdfilter.core.service_pack import ServicePack
+
+SSH = "ssh"  # the service that the rulebook itself is about
+AUTO = "auto"  # in `services=`
+ALL_PORTS = 0
+
+_NONE: Mapping[str, Any] = MappingProxyType({})
 
 
 class Problem(NamedTuple):
@@ -50,6 +60,15 @@ class LogPattern(NamedTuple):
     anchored: bool = True  # a match must begin where a record does
 
 
+class ServiceSection(NamedTuple):
+    """What a rulebook says of one service. What it leaves out is empty."""
+
+    logsource: Sequence[str] = ()
+    logpid: int | str = 0
+    ports: Sequence[int] = ()
+    user_lines: Sequence[UserLine] = ()
+
+
 class Config(NamedTuple):
     """A faulty line is left out and a faulty option has its default, so this is always usable."""
 
@@ -63,6 +82,17 @@ class Config(NamedTuple):
     user_lines: Sequence[UserLine]  # what `users` was made from
     option_lines: Mapping[str, int]  # where the file sets each option
     stalls: list[str]  # gains a warning whenever one of its patterns runs out of time
+    checksum: int = 0  # of the file
+    # The services that it names, by `services=` or a section; None for one whose lines have errors.
+    sections: Mapping[str, ServiceSection | None] = _NONE
+    services: Mapping[str, Config] = _NONE  # of those that are on, each as a rulebook of its own
+    # In a service's own Config:
+    pack: ServicePack | None = None
+    udp_ports: Sequence[int] = ()
+
+    @property
+    def service(self) -> str:
+        return self.pack.name if self.pack else SSH
 
     @property
     def broken(self) -> bool:

@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Optional
+from typing import Optional, Protocol
 
 from sshdfilter.core.config import Config
 from sshdfilter.core.decisions import BLOCKED, COUNTED, Decision
 from sshdfilter.core.events import Event, Record
 from sshdfilter.core.ledger import Ledger
-from sshdfilter.core.recogniser import Recogniser
 
 # An event, the decision on the last of some of its attempts, and how many those are. There is no
 # decision under a broken rulebook, nor on an event that has only a host name.
 Judgement = tuple[Event, Optional[Decision], int]
 
 
+class Recognising(Protocol):
+    """SSH's recogniser, or another service's."""
+
+    unrecognised: int
+    last_pattern: str | None
+
+    def feed(self, text: str, pid: int | None, now: float, repeat: int, /) -> Sequence[Event]: ...
+
+
 class Engine:
-    def __init__(self, config: Config, recogniser: Recogniser, ledger: Ledger) -> None:
+    def __init__(self, config: Config, recogniser: Recognising, ledger: Ledger) -> None:
         self.config = config
         self.recogniser = recogniser
         self.ledger = ledger

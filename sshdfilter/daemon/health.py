@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from sshdfilter import __version__
+from sshdfilter import config as rulebooks
+from sshdfilter.daemon.guards import Guards
 from sshdfilter.daemon.protection import Protection
 from sshdfilter.system.jobs import Command, Job, Result, run
 from sshdfilter.system.log import Log
@@ -19,14 +21,44 @@ _METRICS_EVERY = 15
 _REPLACE_FILE = 'umask 022 && cat > "$1.$$" && mv -f "$1.$$" "$1" || { rm -f "$1.$$"; exit 1; }'
 
 
+def _status_of(protection: Protection) -> dict[str, Any]:
+    """What is told of SSH and of each other service alike."""
+    blocker, monitor, fleet = protection.blocker, protection.monitor, protection.fleet
+    config, enforcer, last = blocker.config, blocker.enforcer, monitor.last_record
+    faults = [
+        enforcer.fault if enforcer else blocker.no_firewall,
+        *protection.sources.faults(),
+        blocker.store.fault,
+    ]
+    warnings = [monitor.proxy if config.pack else None, fleet.warning if fleet else None]
+    return {
+        "ok": not any(faults),
+        "faults": list(filter(None, faults)),
+        "warnings": list(filter(None, warnings)),
+        "sources": list(config.options.logsource),
+        "firewall": enforcer and enforcer.name,
+        "chain": config.options.chain,
+        "ports": blocker.ports,
+        "blocks": 0 if config.broken else len(blocker.ledger.blocks.rows),
+        "blocks_made": blocker.blocks_made,
+        "events": dict(monitor.events),
+        "records": monitor.records,
+        "last_record_age": None if last is None else round(blocker.clock.now() - last, 1),
+        "unrecognised": monitor.engine.recogniser.unrecognised,
+        "skipped": protection.sources.skipped,
+        "evicted": sum(table.evicted for table in blocker.ledger.tables.values()),
+        "fleet": fleet and fleet.status(),
+    }
+
+
 class Health:
     def __init__(
-        self, loop: Loop, log: Log, sshd: Sshd | None, protection: Callable[[], Protection | None]
+        self, loop: Loop, log: Log, sshd: Sshd | None, guards: Callable[[], Guards | None]
     ) -> None:
         self._loop = loop
         self._log = log
         self._sshd = sshd
-        self._protection = protection
+        self._guards = guards
         self._started = time.monotonic()
         self._bugs = 0
         self._last_bug = ""
@@ -44,66 +76,58 @@ class Health:
         self._last_bug = f"{error!r:.300} at {' < '.join(reversed(places[-5:]))}"
         self._log.error(f"internal error, carrying on: {self._last_bug}")
 
-    def _faults(self, protection: Protection) -> list[str | None]:
+    def _faults(self, guards: Guards) -> list[str | None]:
         """What keeps protection from working, or from lasting."""
-        blocker, sshd = protection.blocker, self._sshd
-        broken = f"{blocker.config.path} has errors, so no one is blocked; see sshdfilter check"
+        config, sshd = guards.ssh.blocker.config, self._sshd
+        broken = f"{config.path} has errors, so no one is blocked; see sshdfilter check"
+        refused = (
+            f"{config.path} has errors and was not reloaded; after a restart no one would be "
+            "blocked; see sshdfilter check, then run sshdfilter reload"
+        )
         return [
-            broken if blocker.config.broken else None,
+            broken if config.broken else refused if guards.ssh.refused else None,
             f"sshd is not listening ({sshd.state})" if sshd and sshd.state != RUNNING else None,
-            blocker.enforcer.fault if blocker.enforcer else blocker.no_firewall,
-            "suspended by SIGTSTP; SIGCONT resumes" if protection.monitor.suspended else None,
-            *protection.sources.faults(),
-            blocker.store.fault,
+            "suspended by SIGTSTP; SIGCONT resumes" if guards.ssh.monitor.suspended else None,
+            *(guards.services.faults if guards.services else ()),
         ]
 
-    def _warnings(self, protection: Protection) -> list[str | None]:
-        config, mail = protection.blocker.config, protection.monitor.mailer.fault
+    def _warnings(self, guards: Guards) -> list[str | None]:
+        config, mail = guards.ssh.blocker.config, guards.mailer.fault
+        edited = not guards.ssh.refused and rulebooks.edited(config)
         return [
-            *protection.notices,
+            *guards.ssh.notices,
+            f"{config.path} was edited but not reloaded; run sshdfilter reload" if edited else None,
             *(str(problem) for problem in config.problems if problem.error),
             "firewall=null: blocks are only logged" if config.options.firewall == "null" else None,
             mail and f"mail: {mail}",
-            *(f"could not look up {name}" for name in protection.names.unanswered[:10]),
-            protection.fleet.warning if protection.fleet else None,
+            *(f"could not look up {name}" for name in guards.ssh.names.unanswered[:10]),
             self._metrics_fault,
             self._last_bug and f"the last internal error: {self._last_bug}",
         ]
 
     def status(self) -> dict[str, Any]:
-        protection, sshd = self._protection(), self._sshd
-        if protection is None:
+        guards, sshd = self._guards(), self._sshd
+        if guards is None:
             fault = f"the filter could not start: {self._last_bug}"
             return {"ok": False, "running": False, "faults": [fault]}
-        blocker, monitor = protection.blocker, protection.monitor
-        ledger, faults = blocker.ledger, list(filter(None, self._faults(protection)))
-        last = monitor.last_record
+        status = _status_of(guards.ssh)
+        services = [{"name": x.blocker.config.service, **_status_of(x)} for x in guards.others]
+        for key, own in (("faults", self._faults(guards)), ("warnings", self._warnings(guards))):
+            theirs = [f"{each['name']}: {text}" for each in services for text in each[key]]
+            status[key] = [*filter(None, own), *status[key], *theirs]
         return {
-            "ok": not faults,
+            **status,
+            "ok": not status["faults"],
             "running": True,
-            "faults": faults,
-            "warnings": list(filter(None, self._warnings(protection))),
             "version": __version__,
             "pid": os.getpid(),
             "uptime": round(time.monotonic() - self._started),
-            "config": blocker.config.path,
-            "sources": list(blocker.config.options.logsource),
+            "config": guards.ssh.blocker.config.path,
             "sshd_pid": sshd and sshd.pid,
             "sshd_restarts": sshd.restarts if sshd else 0,
-            "firewall": blocker.enforcer and blocker.enforcer.name,
-            "chain": blocker.config.options.chain,
-            "ports": blocker.ports,
-            "blocks": 0 if blocker.config.broken else len(ledger.blocks.rows),
-            "blocks_made": blocker.blocks_made,
-            "events": dict(monitor.events),
-            "records": monitor.records,
-            "last_record_age": None if last is None else round(blocker.clock.now() - last, 1),
-            "unrecognised": monitor.engine.recogniser.unrecognised,
-            "skipped": protection.sources.skipped,
-            "evicted": sum(table.evicted for table in ledger.tables.values()),
             "log_dropped": self._log.dropped,
             "errors": self._bugs,
-            "fleet": protection.fleet and protection.fleet.status(),
+            "services": services,
         }
 
     def write_metrics(self) -> None:
@@ -114,15 +138,15 @@ class Health:
         self._metrics = command and Job(self._loop, command, _METRICS_EVERY, self._written)
 
     def _metrics_command(self, stopped: bool) -> Command | None:
-        protection = self._protection()
-        path = protection and protection.blocker.config.options.metrics_file
+        guards = self._guards()
+        path = guards and guards.ssh.blocker.config.options.metrics_file
         if not path:
             return None
         from sshdfilter.daemon.metrics import render
 
         status = self.status()
         if stopped:
-            status.update(ok=False, running=False, blocks=0)
+            status.update(ok=False, running=False, blocks=0, services=[])
         return Command(["sh", "-c", _REPLACE_FILE, "sh", path], render(status).encode())
 
     def _written(self, result: Result) -> None:

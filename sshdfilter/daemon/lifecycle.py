@@ -16,7 +16,7 @@ from sshdfilter.core.events import Record
 from sshdfilter.daemon.health import Health
 from sshdfilter.daemon.instance import Instance
 from sshdfilter.daemon.operations import Operations
-from sshdfilter.daemon.protection import Protection
+from sshdfilter.daemon.guards import Guards
 from sshdfilter.errors import Fault
 from sshdfilter.system.locks import run_path
 from sshdfilter.system.log import Log
@@ -69,8 +69,8 @@ class Daemon:
                 self._from_sshd,
                 self._listening,
             )
-        self._health: Health = Health(self._loop, self._log, self._sshd, lambda: self._protection)
-        self._protection: Protection | None = None
+        self._health: Health = Health(self._loop, self._log, self._sshd, lambda: self._guards)
+        self._guards: Guards | None = None
         self._server: Server | None = None
         self._starting = True  # the loop may turn already, while a command runs
         self._ready = False
@@ -116,17 +116,19 @@ class Daemon:
 
     def _protect(self) -> None:
         on_listening = None if self._sshd else self._find_ports
-        self._protection = Protection(self._loop, self._log, self._config, on_listening, self._stop)
+        self._guards = Guards(self._loop, self._log, self._config, on_listening, self._stop)
 
     def _from_sshd(self, record: Record) -> None:
-        if self._protection:
-            self._protection.sources.from_sshd(record)
+        if self._guards:
+            self._guards.ssh.sources.from_sshd(record)
 
     def _perform(self, op: str, arguments: Answer, reply: Reply) -> None:
         if op == "status":
             reply(self._health.status())
-        elif self._protection:
-            Operations(self._loop, self._protection.blocker).perform(op, arguments, reply)
+        elif op == "reload" and self._guards:
+            self._reload(reply)
+        elif self._guards:
+            Operations(self._loop, self._guards.ssh.blocker).perform(op, arguments, reply)
         else:
             raise Fault("the filter could not start, and sshd runs unguarded; see the log")
 
@@ -139,37 +141,55 @@ class Daemon:
 
     def _follow_alone(self) -> None:
         """With no sshd to keep running, a filter that cannot block has no reason to."""
-        protection = self._protection
-        if protection is None or protection.blocker.no_firewall:
-            raise Fault(
-                protection.blocker.no_firewall if protection else "cannot start; see the log"
-            )
+        if self._guards is None:
+            raise Fault("cannot start; see the log")
+        if fault := self._guards.ssh.blocker.no_firewall:
+            raise Fault(fault)
         self._find_ports()
 
     def _find_ports(self) -> None:
-        self._listening(current_ports(self._config.options))
+        options = self._config.options
+        self._listening(current_ports(options) if options.logsource else [])
 
     def _listening(self, ports: list[int]) -> None:
         if self._starting:
             return
         if not self._ready:
-            self._loop.later(_FIREWALL_PATIENCE if self._protection else 0, self._announce)
-        if self._protection and not self._stopping:
-            self._protection.cover(ports, self._announce)
+            self._loop.later(_FIREWALL_PATIENCE if self._guards else 0, self._announce)
+        if self._guards and not self._stopping:
+            if ports:
+                self._guards.ssh.cover(ports, self._covered)
+            else:
+                self._covered()
+
+    def _covered(self) -> None:
+        """SSH comes first, and the other services once it is guarded."""
+        guards = self._guards
+        if self._ready or self._stopping or guards is None:
+            return
+        if guards.services is None:
+            self._loop.call(guards.guard_services)
+        if guards.services and not guards.services.ready:
+            self._loop.later(0.01, self._covered)
+        else:
+            self._announce()
 
     def _announce(self) -> None:
         if self._ready or self._stopping:
             return
         self._ready = True
+        if self._guards and self._guards.services is None:  # SSH's firewall is slow
+            self._loop.call(self._guards.guard_services)
         status = self._health.status()
         faults = [*status["faults"], *filter(None, [self._instance.fault])]
         for fault in faults:
             self._log.error(fault)
         ports = ", ".join(map(str, status.get("ports", ())))
+        guarded = [f"port {ports}"] * bool(ports) + [x["name"] for x in status.get("services", ())]
         self._log.info(
-            f"ready: sshdfilter {__version__} guards port {ports} with {status.get('firewall')}, "
-            f"{status.get('blocks', 0)} blocks in force"
-            if self._protection
+            f"ready: sshdfilter {__version__} guards {', '.join(guarded) or 'nothing'} "
+            f"with {status.get('firewall')}, {status.get('blocks', 0)} blocks in force"
+            if self._guards
             else "ready: sshd runs unguarded"
         )
         self._log.flush()
@@ -184,11 +204,11 @@ class Daemon:
                 sys.stderr.write("".join(f"{escape(line)}\n" for line in lines))
                 sys.stderr.flush()
 
-    def _reload(self) -> None:
+    def _reload(self, reply: Reply = lambda _: None) -> None:
         if self._stopping:
             return
         if self._starting:
-            self._loop.later(0.1, self._reload)
+            self._loop.later(0.1, lambda: self._reload(reply))
             return
         if self._logfile:  # it may have been rotated
             with suppress(Fault):
@@ -198,16 +218,24 @@ class Daemon:
             self._sshd.reload()
         config = self._read_config()
         self._log_problems(config)
-        if self._protection:
-            self._protection.reload(config)
+        if self._guards:
+            self._guards.reload(config)
             self._health.write_metrics()
         if self._sshd is None:
             self._find_ports()
+        reply(
+            {
+                "ok": not any(problem.error for problem in config.problems),
+                "reloaded": not config.broken,
+                "problems": list(map(str, config.problems)),
+                "notices": self._guards.ssh.notices if self._guards and not config.broken else [],
+            }
+        )
 
     def _suspend(self, suspended: bool) -> None:
-        protection = self._protection
-        if protection and protection.monitor.suspended != suspended and not self._stopping:
-            protection.suspend(suspended)
+        guards = self._guards
+        if guards and guards.ssh.monitor.suspended != suspended and not self._stopping:
+            guards.suspend(suspended)
             self._log.info("suspended: deciding nothing until SIGCONT" if suspended else "resumed")
 
     def _stop(self) -> None:
@@ -217,8 +245,8 @@ class Daemon:
         self._stopping = True
         if self._server:
             self._server.close()
-        if self._protection:
-            self._loop.call(self._protection.close)
+        if self._guards:
+            self._loop.call(self._guards.close)
         if self._sshd:
             self._sshd.stop()
         self._health.close()

@@ -24,27 +24,39 @@ _PLAIN = {
 }
 
 
+def _labels(status: Mapping[str, Any]) -> str:
+    """The chain keeps two daemons' series apart. SSH's have no `service`."""
+    service = f',service="{status["name"]}"' if "name" in status else ""
+    return f"chain={json.dumps(status['chain'])}{service}"
+
+
 def render(status: Mapping[str, Any]) -> str:
     lines: list[str] = []
+    own = _labels(status)
+    parts = {_labels(each): each for each in (status, *status["services"])}
 
     def add(name: str, about: str, samples: Mapping[str, float]) -> None:
-        """Each key is a sample's further labels. The chain keeps two daemons' series apart."""
-        name, chain = f"sshdfilter_{name}", json.dumps(status["chain"])
+        """Each key is a sample's labels."""
+        name = f"sshdfilter_{name}"
         lines.append(f"# HELP {name} {about}")
         lines.append(f"# TYPE {name} {'counter' if name.endswith('_total') else 'gauge'}")
-        lines.extend(f"{name}{{chain={chain}{more}}} {n:.0f}" for more, n in samples.items())
+        lines.extend(f"{name}{{{labels}}} {n:.0f}" for labels, n in samples.items())
 
     for field, (name, about) in _PLAIN.items():
-        add(name, about, {"": status[field]})
+        add(name, about, {labels: each[field] for labels, each in parts.items() if field in each})
     # A series that appears only with its first event would hide that event from rate().
-    kinds = (FAILED, INVALID, NOID, NOAUTH, ACCEPTED)
-    events = {f',kind="{kind}"': status["events"].get(kind, 0) for kind in kinds}
+    events = {
+        f'{labels},kind="{kind}"': each["events"].get(kind, 0)
+        for labels, each in parts.items()
+        for kind in (FAILED, INVALID, NOID, NOAUTH, ACCEPTED)
+    }
     add("events_total", "Attempts, by kind of event.", events)
-    add("warnings", "Warnings that `sshdfilter status` shows.", {"": len(status["warnings"])})
-    now, age = time.time(), status["last_record_age"]
-    last = 0 if age is None else now - age
-    add("last_record_timestamp_seconds", "When the last record was read, or 0.", {"": last})
+    add("warnings", "Warnings that `sshdfilter status` shows.", {own: len(status["warnings"])})
+    now = time.time()
+    ages = {labels: each["last_record_age"] for labels, each in parts.items()}
+    lasts = {labels: 0 if age is None else now - age for labels, age in ages.items()}
+    add("last_record_timestamp_seconds", "When the last record was read, or 0.", lasts)
     # A daemon that is killed leaves its last `ok 1` behind.
-    add("written_timestamp_seconds", "When this file was written.", {"": now})
-    add("build_info", "The version.", {f',version="{status["version"]}"': 1})
+    add("written_timestamp_seconds", "When this file was written.", {own: now})
+    add("build_info", "The version.", {f'{own},version="{status["version"]}"': 1})
     return "\n".join([*lines, ""])

@@ -14,6 +14,7 @@ from sshdfilter.core.decisions import Decision
 from sshdfilter.core.engine import Engine, Judgement
 from sshdfilter.core.events import ACCEPTED, NOAUTH, Event, Record
 from sshdfilter.core.exemptions import OWN
+from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.core.rulebook import wants_mail
 from sshdfilter.core.tables import BAN
 from sshdfilter.daemon.blocker import Blocker
@@ -26,15 +27,17 @@ from sshdfilter.system.loop import Loop, Timer
 
 class Monitor:
     def __init__(
-        self, loop: Loop, log: Logger, blocker: Blocker, on_listening: Callable[[], object] | None
+        self, loop: Loop, log: Logger, blocker: Blocker, mailer: Mailer, on_listening: Callable[[], object] | None
     ) -> None:
         """`on_listening` is called when the log says that sshd has started."""
         self.suspended = False
         self.records = 0
         self.last_record: float | None = None
         self.events: Counter[str] = Counter()
-        self.engine = Engine(blocker.config, recogniser_for(blocker.config), blocker.ledger)
-        self.mailer = Mailer(loop, log, blocker.config.options, config_path=blocker.config.path)
+        self.proxy: str | None = None  # why clients seem to come through one
+        self._ssh: Recogniser | None = None
+        self.engine = self._engine_for(blocker)
+        self._mailer = mailer
         self._on_listening = on_listening
         self._loop = loop
         self._log = log
@@ -42,19 +45,29 @@ class Monitor:
         self._cutoff = Cutoff(loop, log)
         self._names = EventNames(loop, self._resolved)
         self._banned_logins: list[tuple[str, int]] = []
-        self._warned_of_own = False
         self._recheck: Timer | None = None
 
+    def _engine_for(self, blocker: Blocker) -> Engine:
+        config = blocker.config
+        if config.pack:
+            from sshdfilter.core.service_recogniser import ServiceRecogniser
+
+            return Engine(config, ServiceRecogniser(config.pack), blocker.ledger)
+        former, self._ssh = self._ssh, recogniser_for(config)
+        if former:
+            self._ssh.adopt(former)
+        return Engine(config, self._ssh, blocker.ledger)
+
     def reconfigure(self) -> None:
-        recogniser = recogniser_for(self._blocker.config)
-        recogniser.adopt(self.engine.recogniser)
-        self.engine = Engine(self._blocker.config, recogniser, self._blocker.ledger)
-        self.mailer.configure(self._blocker.config.options)
+        blocker, former = self._blocker, self.engine
+        if blocker.config.pack and blocker.config.pack == former.config.pack:
+            self.engine = Engine(blocker.config, former.recogniser, blocker.ledger)
+        else:
+            self.engine = self._engine_for(blocker)
 
     def close(self) -> None:
         self.suspended = True
         self._cutoff.close()
-        self.mailer.close()
 
     def take(self, record: Record) -> None:
         now = self.last_record = self._blocker.clock.now()
@@ -110,18 +123,18 @@ class Monitor:
 
     def _warn_of_proxy(self, event: Event, decision: Decision) -> None:
         own = decision.rule is not None and decision.rule.text == OWN.text
-        if own and event.kind not in (ACCEPTED, NOAUTH) and not self._warned_of_own:
-            self._warned_of_own = True
-            self._log.warning(
+        if own and event.kind not in (ACCEPTED, NOAUTH) and not self.proxy:
+            self.proxy = (
                 f"a login failed from {event.address}, this host's own address, which is exempt; "
                 "guessers that come through a local proxy cannot be told apart"
             )
+            self._log.warning(self.proxy)
 
     def _tell(self, event: Event, decision: Decision, fault: str | None) -> None:
         config = self._blocker.config
         dirty = config.users.dirty(event.kind, event.user)
         if wants_mail(config.mail, event.kind, event.user, dirty):
-            self.mailer.alert(event, decision, failed=fault)
+            self._mailer.alert(event, decision, failed=fault, service=config.service)
 
     def cut(self, targets: list[str]) -> None:
         logins, self._banned_logins = self._banned_logins, []
@@ -133,6 +146,6 @@ class Monitor:
             self._cutoff.cut(
                 targets,
                 blocker.ports,
-                lambda a, port: self.engine.recogniser.stage(a, port, now),
+                lambda a, port: self._ssh.stage(a, port, now) if self._ssh else "pending",
                 logins,
             )

@@ -1,10 +1,12 @@
-"""Everything that the daemon does besides running sshd: set up, reload and take down."""
+"""The protection of one service, SSH or another: set up, reload and take down."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from sshdfilter.alerts.mailer import Mailer
 from sshdfilter.core.config import Config
 from sshdfilter.core.options import Options
 from sshdfilter.core.tables import Block
@@ -41,6 +43,7 @@ class Protection:
         loop: Loop,
         log: Logger,
         config: Config,
+        mailer: Mailer,
         on_listening: Callable[[], object] | None,
         on_end: Callable[[], None],
     ) -> None:
@@ -49,21 +52,27 @@ class Protection:
         )
         self.blocker.make_enforcer()
         self.names = PolicyNames(loop, log, self.blocker)
-        self.monitor = Monitor(loop, log, self.blocker, on_listening)
+        self.monitor = Monitor(loop, log, self.blocker, mailer, on_listening)
         self.fleet: FleetLink | None = None
         self.notices: list[str] = []  # about the last reading of the rulebook
+        self.refused = False  # the last reload
         self._loop = loop
         self._log = log
-        self._sshd_ports: list[int] = []
+        self._listening: list[int] = []
         self._lock: int | None = None
         self._own = OwnAddresses(loop, self._own_changed)
         self.blocker.set_own(self._own.addresses)
         self._take_lock()
         self.blocker.open(self._lock)
-        self.sources = Sources(loop, log, config.options, self.monitor.take, on_end)
+        self._on_end = on_end
+        self.sources = self._open_sources()
         self.names.refresh()
-        self._sweep_later()
+        self._sweeper = loop.later(_SWEEP, self._sweep)
         loop.call(self._join_fleet)
+
+    def _open_sources(self) -> Sources:
+        config = self.blocker.config
+        return Sources(self._loop, self._log, config.options, self.monitor.take, self._on_end)
 
     def _cut(self, targets: list[str]) -> None:
         self.monitor.cut(targets)
@@ -115,24 +124,21 @@ class Protection:
         self.blocker.set_own(addresses)
         self.blocker.lift_exempt()
 
-    def _sweep_later(self) -> None:
-        self._loop.later(_SWEEP, self._sweep)
-
     def _sweep(self) -> None:
-        self._sweep_later()
+        self._sweeper = self._loop.later(_SWEEP, self._sweep)
         self.blocker.ledger.sweep(self.blocker.clock.now())
         self.blocker.settle()
 
-    def cover(self, sshd_ports: list[int], done: Callable[[], object] = lambda: None) -> None:
-        """Sets the firewall up on the ports that sshd listens on."""
+    def cover(self, listening: list[int], done: Callable[[], object] = lambda: None) -> None:
+        """Sets the firewall up on the ports that the server listens on."""
         config, blocker = self.blocker.config, self.blocker
-        ports = config.options.ports or sshd_ports
-        if sshd_ports != self._sshd_ports and config.options.firewalladd:
+        ports = config.options.ports or listening
+        if listening != self._listening and config.options.firewalladd:
             from sshdfilter.config.lint import port_warnings
 
-            for problem in port_warnings(config, sshd_ports):
+            for problem in port_warnings(config, listening):
                 self._log.warning(str(problem))
-        self._sshd_ports = sshd_ports
+        self._listening = listening
 
         def restored(_: str | None) -> None:
             blocker.lift_exempt()
@@ -143,20 +149,22 @@ class Protection:
 
     def reload(self, config: Config) -> None:
         old = self.blocker.config
-        if config.broken:
-            self.notices = [f"{config.path} has errors and was not reloaded; see sshdfilter check"]
-            self._log.error(f"{config.path} has errors; the old rulebook stays")
+        self.refused = config.broken
+        if self.refused:
             return
         changed = {
             name for name, a, b in zip(Options._fields, config.options, old.options) if a != b
         }
-        stuck = [name for name in _NEED_RESTART if name in changed]
+        stuck = [name for name in _NEED_RESTART if name in changed and not config.pack]
         self.notices = [f"the new {name} takes effect at the next restart" for name in stuck]
         for notice in self.notices:
             self._log.warning(notice)
         options = config.options._replace(**{name: getattr(old.options, name) for name in stuck})
         self.blocker.configure(config._replace(options=options))
         self.monitor.reconfigure()
+        if config.pack and (changed & {"logsource", "logpid"} or config.pack != old.pack):
+            self.sources.close()
+            self.sources = self._open_sources()
         self.names.refresh()
         self.blocker.lift_exempt()
         # Always, since the rulebook decides which of the fleet's blocks count here.
@@ -165,16 +173,16 @@ class Protection:
             self.blocker.replace_enforcer(self._cover_again)
         elif old.broken:
             self._cover_again()
-        elif self._sshd_ports:
-            self.cover(self._sshd_ports)
-        self._log.info(f"reloaded {config.path}")
+        elif self._listening:
+            self.cover(self._listening)
 
     def _cover_again(self) -> None:
         self.blocker.ports = []
-        if self._sshd_ports:
-            self.cover(self._sshd_ports)
+        if self._listening:
+            self.cover(self._listening)
 
     def close(self) -> None:
+        self._sweeper.cancel()
         self.monitor.close()
         self.sources.close()
         self.names.close()
@@ -186,4 +194,5 @@ class Protection:
             if fault := self.blocker.withdraw(patience):
                 self._log.error(f"could not take the rules out of the firewall: {fault}")
         self.blocker.store.finish(10)
-        self._loop.run(lambda: self.monitor.mailer.idle, 5)
+        if self._lock is not None:
+            os.close(self._lock)

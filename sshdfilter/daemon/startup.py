@@ -30,7 +30,17 @@ def _overridden(config: Config, words: dict[str, list[str]]) -> Config:
         named = [name if name in special else os.path.abspath(name) for name in named]
         others = [name for name in options.logsource if name != WRAPPER]
         options = options._replace(logsource=list(dict.fromkeys(named + others)))
+    if _only_services(config._replace(options=options)):
+        options = options._replace(logsource=[])
     return config._replace(options=options)
+
+
+def _only_services(config: Config) -> bool:
+    """Whether the rulebook is for other services, on a host that has no sshd."""
+    options = config.options
+    if not (options.services or config.sections) or options.logsource != [WRAPPER]:
+        return False
+    return "sshdpath" not in config.option_lines and which(options.sshdpath) is None
 
 
 def _load(path: str) -> Config:

@@ -13,6 +13,7 @@ from urllib.parse import unquote_to_bytes
 import redis
 
 from sshdfilter.config.fleet_url import locate
+from sshdfilter.core.config import SSH
 from sshdfilter.core.options import Options
 from sshdfilter.errors import Fault
 from sshdfilter.fleet.replies import Refusal, Replies
@@ -46,7 +47,10 @@ def _entries(reply: Any) -> list[Entry]:
 class Hub:
     """Every method raises Fault, with words that are safe to show."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, service: str = SSH) -> None:
+        # A stream for each service, so that no release can take a mail block for an SSH block.
+        self._suffix = "" if service == SSH else f":{service}"
+        self._stream = STREAM + self._suffix
         self.notice: str | None = None
         self._place = locate(options.fleet)
         self._cafile: str = options.fleet_cafile
@@ -146,23 +150,23 @@ class Hub:
 
     def last(self) -> bytes:
         with self._faults():
-            found = _entries(self._call("XREVRANGE", STREAM, "+", "-", "COUNT", 1))
+            found = _entries(self._call("XREVRANGE", self._stream, "+", "-", "COUNT", 1))
         return found[0].id if found else START
 
     def page(self, after: bytes) -> list[Entry]:
         with self._faults():
-            reply = self._call("XREAD", "COUNT", PAGE, "STREAMS", STREAM, after)
+            reply = self._call("XREAD", "COUNT", PAGE, "STREAMS", self._stream, after)
             return _entries(reply[0][1]) if reply else []
 
     def has(self, entry: bytes) -> bool:
         with self._faults():
-            return bool(self._call("XRANGE", STREAM, entry, entry))
+            return bool(self._call("XRANGE", self._stream, entry, entry))
 
     def add(self, messages: Sequence[Sequence[str]]) -> list[bytes | Refused]:
         """For each message, its id or why it was not taken."""
         outcomes: list[bytes | Refused] = []
         with self._faults():
-            commands = [("XADD", STREAM, "*", *fields) for fields in messages]
+            commands = [("XADD", self._stream, "*", *fields) for fields in messages]
             self._talk.send_packed_command(self._talk.pack_commands(commands))
             for _ in commands:
                 try:
@@ -174,13 +178,13 @@ class Hub:
 
     def delete(self, entries: Sequence[bytes]) -> None:
         with self._faults():
-            self._call("XDEL", STREAM, *entries)
+            self._call("XDEL", self._stream, *entries)
 
     def claim_trim(self, seconds: int) -> bool:
         """True for one member in that time."""
         try:
             with self._faults():
-                return bool(self._call("SET", TRIM_LOCK, 1, "NX", "EX", seconds))
+                return bool(self._call("SET", TRIM_LOCK + self._suffix, 1, "NX", "EX", seconds))
         except Refused as refused:
             # A full server takes no lock, and needs the trim most.
             if str(refused).startswith("OOM"):
@@ -192,7 +196,7 @@ class Hub:
         with self._faults():
             wait = round(seconds * 1000)
             self._listen.send_command(
-                "XREAD", "COUNT", PAGE, "BLOCK", wait, "STREAMS", STREAM, after
+                "XREAD", "COUNT", PAGE, "BLOCK", wait, "STREAMS", self._stream, after
             )
 
     def fileno(self) -> int:

@@ -83,7 +83,8 @@ class FleetLink:
         self._flush_soon()
 
     def _brief(self, channel: Channel) -> None:
-        channel.send([["order", self._options, self._name, self._blocker.clock.reading()]])
+        reading, service = self._blocker.clock.reading(), self._blocker.config.service
+        channel.send([["order", self._options, self._name, reading, service]])
         self._new_pardons = list(self._pardons)
         self._briefing = iter(list(self._blocker.ledger.blocks.rows))
         self._flush_soon()

@@ -57,7 +57,7 @@ class Member:
         *lines, self._unread = (self._unread + data).split(b"\n")
         for kind, *details in (note for line in lines for note in json.loads(line)):
             if kind == "order":
-                given, self._name, reading = details
+                given, self._name, reading, self._service = details
                 self._options = config.parse("").options._replace(**given)
                 self._clock.resume(reading)
                 self._reports = Reports(self._options)
@@ -100,7 +100,7 @@ class Member:
     def run(self) -> None:
         while True:
             try:
-                with closing(Hub(self._options)) as hub:
+                with closing(Hub(self._options, self._service)) as hub:
                     while True:
                         self._follow(hub)
             except Fault as fault:

@@ -65,10 +65,10 @@ def listening_ports(pids: Iterable[int]) -> list[int]:
                 if fields[3] != "0A":  # listeners come first, and the rest may be many
                     break
                 listeners[f"socket:[{fields[9]}]"] = int(fields[1].rpartition(":")[2], 16)
-    return sorted({listeners[each] for pid in pids for each in _files(pid) if each in listeners})
+    return sorted({listeners[each] for pid in pids for each in files(pid) if each in listeners})
 
 
-def _files(pid: int) -> list[str]:
+def files(pid: int) -> list[str]:
     found = []
     with suppress(OSError):
         for fd in os.listdir(f"/proc/{pid}/fd"):

@@ -34,7 +34,7 @@ def _start_member(lab, options, name):
     lab.callback(process.join)
     lab.callback(process.kill)
     theirs.close()
-    ours.sendall(encode([["order", options, name, Clock().reading()], ["briefed"]]))
+    ours.sendall(encode([["order", options, name, Clock().reading(), "ssh"], ["briefed"]]))
     return lab.enter_context(ours)
 
 
