@@ -73,7 +73,9 @@ class Mailer:
     def idle(self) -> bool:
         return not self._fresh and all(box.idle for box in self._outboxes.values())
 
-    def alert(self, event: Event, decision: Decision, failed: str | None = None, service: str = SSH) -> None:
+    def alert(
+        self, event: Event, decision: Decision, failed: str | None = None, service: str = SSH
+    ) -> None:
         if not self._outboxes:
             return
         alert, now = Alert(event, decision, failed, time.time(), service), self._clock()

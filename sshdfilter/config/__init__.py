@@ -37,7 +37,10 @@ def load(path: str | None = None, *, options_only: bool = False) -> Config:
 def edited(config: Config) -> bool:
     """Whether the file is no longer what was read."""
     try:
-        return not os.path.isfile(config.path) or crc32(files.read_rulebook(Problems(config.path))) != config.checksum
+        return (
+            not os.path.isfile(config.path)
+            or crc32(files.read_rulebook(Problems(config.path))) != config.checksum
+        )
     except ValueError:
         return True
 

@@ -17,9 +17,9 @@ from sshdfilter.config.lines import Line, Sections, assignment, value_of
 from sshdfilter.config.problems import Problems, unexpected
 from sshdfilter.core.config import ALL_PORTS, AUTO, SSH, Config, Problem, ServiceSection
 from sshdfilter.core.options import JOURNAL, STANDARD_INPUT, WRAPPER
+from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.core.rulebook import UserLine, UserPolicy
 from sshdfilter.core.service_pack import ServicePack
-from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.core.service_recogniser import ServiceRecogniser
 from sshdfilter.errors import Fault
 from sshdfilter.system.listeners import Listener, Listeners
@@ -132,7 +132,11 @@ def doubts(config: Config) -> Iterator[Problem]:
 
 
 def recogniser_of(config: Config) -> Recogniser | ServiceRecogniser:
-    return ServiceRecogniser(config.pack) if config.pack else packs.recogniser_for(config, resolve=False)
+    return (
+        ServiceRecogniser(config.pack)
+        if config.pack
+        else packs.recogniser_for(config, resolve=False)
+    )
 
 
 def chain_of(config: Config, name: str) -> str:

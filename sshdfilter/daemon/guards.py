@@ -16,7 +16,14 @@ if TYPE_CHECKING:
 
 
 class Guards:
-    def __init__(self, loop: Loop, log: Logger, config: Config, on_listening: Callable[[], object] | None, on_end: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        loop: Loop,
+        log: Logger,
+        config: Config,
+        on_listening: Callable[[], object] | None,
+        on_end: Callable[[], None],
+    ) -> None:
         self._loop = loop
         self._log = log
         # One for all services, so that they share its rate limit.

@@ -30,7 +30,7 @@ def _status_of(protection: Protection) -> dict[str, Any]:
         *protection.sources.faults(),
         blocker.store.fault,
     ]
-    warnings = [monitor.proxy if config.pack else None, fleet.warning if fleet else None]
+    warnings = [monitor.proxies.warning if config.pack else None, fleet.warning if fleet else None]
     return {
         "ok": not any(faults),
         "faults": list(filter(None, faults)),

@@ -13,10 +13,10 @@ from sshdfilter import __version__
 from sshdfilter.control.server import Answer, Reply, Server
 from sshdfilter.core.config import Config
 from sshdfilter.core.events import Record
+from sshdfilter.daemon.guards import Guards
 from sshdfilter.daemon.health import Health
 from sshdfilter.daemon.instance import Instance
 from sshdfilter.daemon.operations import Operations
-from sshdfilter.daemon.guards import Guards
 from sshdfilter.errors import Fault
 from sshdfilter.system.locks import run_path
 from sshdfilter.system.log import Log

@@ -19,6 +19,7 @@ from sshdfilter.core.rulebook import wants_mail
 from sshdfilter.core.tables import BAN
 from sshdfilter.daemon.blocker import Blocker
 from sshdfilter.daemon.names import EventNames
+from sshdfilter.daemon.proxies import ProxyDetector
 from sshdfilter.firewalls.cutoff import Cutoff
 from sshdfilter.state.history import Entry
 from sshdfilter.system.log import Logger
@@ -27,14 +28,19 @@ from sshdfilter.system.loop import Loop, Timer
 
 class Monitor:
     def __init__(
-        self, loop: Loop, log: Logger, blocker: Blocker, mailer: Mailer, on_listening: Callable[[], object] | None
+        self,
+        loop: Loop,
+        log: Logger,
+        blocker: Blocker,
+        mailer: Mailer,
+        on_listening: Callable[[], object] | None,
     ) -> None:
         """`on_listening` is called when the log says that sshd has started."""
         self.suspended = False
         self.records = 0
         self.last_record: float | None = None
         self.events: Counter[str] = Counter()
-        self.proxy: str | None = None  # why clients seem to come through one
+        self.proxies = ProxyDetector(log, remote=bool(blocker.config.pack))
         self._ssh: Recogniser | None = None
         self.engine = self._engine_for(blocker)
         self._mailer = mailer
@@ -99,6 +105,7 @@ class Monitor:
             blocker.settle()
             if decision:
                 self._carry_out(event, decision)
+                self.proxies.note(event, decision)
                 if config.options.debug:
                     self._log.debug(decisions.describe(event, decision, count))
         while config.stalls:
@@ -107,8 +114,6 @@ class Monitor:
     def _carry_out(self, event: Event, decision: Decision) -> None:
         outcome, target, block = decision.outcome, decision.target, decision.block
         if block is None:
-            if outcome == decisions.EXEMPT:
-                self._warn_of_proxy(event, decision)
             return
         if event.kind == ACCEPTED and block.origin == BAN and event.port:
             self._banned_logins.append((event.address, event.port))
@@ -120,15 +125,6 @@ class Monitor:
             self._blocker.enforce(target, block)
         elif outcome == decisions.FORGIVEN:
             self._blocker.release(target, "it logged in")
-
-    def _warn_of_proxy(self, event: Event, decision: Decision) -> None:
-        own = decision.rule is not None and decision.rule.text == OWN.text
-        if own and event.kind not in (ACCEPTED, NOAUTH) and not self.proxy:
-            self.proxy = (
-                f"a login failed from {event.address}, this host's own address, which is exempt; "
-                "guessers that come through a local proxy cannot be told apart"
-            )
-            self._log.warning(self.proxy)
 
     def _tell(self, event: Event, decision: Decision, fault: str | None) -> None:
         config = self._blocker.config

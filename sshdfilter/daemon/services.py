@@ -68,7 +68,10 @@ class Services:
         unusable = [name for name, section in config.sections.items() if section is None]
         failed = config.services.keys() - self.running.keys()
         return [
-            *(f"{name}: its lines or its pack have errors; see sshdfilter check" for name in unusable),
+            *(
+                f"{name}: its lines or its pack have errors; see sshdfilter check"
+                for name in unusable
+            ),
             *(f"{name}: could not start guarding it; see the log" for name in sorted(failed)),
         ]
 

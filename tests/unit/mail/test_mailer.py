@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sshdfilter import config
+from sshdfilter.config import parse
 from sshdfilter.alerts import mailer, outbox, routes
 from sshdfilter.alerts.letters import Alert, Writer, digest_line
 from sshdfilter.alerts.rate_limit import RateLimit
@@ -94,7 +95,7 @@ def test_client_text_runs_nothing_however_the_command_quotes_it(tmp_path_factory
     folder = tmp_path_factory.mktemp("shell")
     forms = ["$user", '"$user"', "'${user}'", '$(sh -c "echo $user")', '"$event"']
     command = routes.by_command(
-        {"mail": f"printf '%s\\n' {' '.join(forms)}", "chain": "SSHD"}, letter(name)
+        parse("").options._replace(mail=f"printf '%s\\n' {' '.join(forms)}"), letter(name)
     )
     said = subprocess.check_output(command.argv, cwd=folder, text=True)
     word = said.split("\n")[0]

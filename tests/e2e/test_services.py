@@ -1,0 +1,146 @@
+"""What holds for every service other than SSH, whichever pack reads its log."""
+
+import signal
+
+import pytest
+
+from tests.lab import FRIEND, GUESSER, chat, rulebook, wait_for
+from tests.lab.chat import PORT, wrong
+
+
+def rules(*section, policy="2,10m = DEFAULT", **options):
+    own = "\n".join(["SECTION SERVICE chatd", *section, ""]) if section else ""
+    return rulebook(policy, **{"firewall": "nftables", **options}) + own
+
+
+def reaches(server, source=GUESSER, port=PORT):
+    return server.reachable(source, port=port)
+
+
+def chatd(server):
+    return next(iter(server.json("status")["services"]), None)
+
+
+def reload(server, daemon, text, count=1):
+    server.write("/etc/sshdfilterrc", text)
+    daemon.signal(signal.SIGHUP)
+    daemon.expect("reloaded|the old rulebook stays", count=count)
+
+
+@pytest.fixture
+def server(server):
+    chat.install(server)
+    return server
+
+
+@pytest.mark.parametrize("firewall", ["nftables", "iptables"])
+def test_each_service_has_its_own_counts_and_ports(server, firewall):
+    chat.listen(server, 7000)
+    daemon = server.start_filter(rules(services="chatd", firewall=firewall))
+    server.guess(GUESSER, times=2)
+    chat.log(server, wrong(GUESSER), wrong(GUESSER), *[wrong("198.51.100.7")] * 3)
+    daemon.expect("chatd: blocked 198.51.100.7")
+    assert reaches(server, port=7000)
+    chat.log(server, wrong(GUESSER))
+    daemon.expect(f"chatd: blocked {GUESSER} for 10m")
+    assert not reaches(server, port=7000) and reaches(server, FRIEND, 7000)
+    assert server.login(GUESSER)
+    assert not reaches(server, port=7000)
+    daemon.stop()
+    assert reaches(server, port=7000)
+    server.start_filter()
+    assert not reaches(server, port=7000) and server.reachable(GUESSER)
+
+
+def test_a_reload_turns_a_service_on_changes_it_and_turns_it_off(server):
+    daemon = server.start_filter(rules())
+    assert chatd(server) is None
+    reload(server, daemon, rules("0,1h = DEFAULT"))
+    daemon.expect(f"chatd: guarding port {PORT}, reading {chat.LOG}")
+    chat.log(server, wrong(GUESSER))
+    daemon.expect(f"chatd: blocked {GUESSER} for 1h")
+    assert not reaches(server)
+
+    server.write("/var/log/other.log", "")
+    reload(server, daemon, rules("ports=7000", "logsource='/var/log/other.log'"), 2)
+    wait_for(lambda: not reaches(server, port=7000), "the block to move")
+    assert reaches(server) and chatd(server)["sources"] == ["/var/log/other.log"]
+
+    reload(server, daemon, rules(), 3)
+    assert reaches(server, port=7000) and chatd(server) is None
+    reload(server, daemon, rules(services="chatd"), 4)
+    wait_for(lambda: not reaches(server), "the stored block to be back")
+
+
+def test_a_faulty_section_is_a_fault_and_spoils_nothing_else(server):
+    daemon = server.start_filter(rules("0,1h = DEFAULT"))
+    reload(server, daemon, rules("ports=many", services="nosuch"))
+    status = server.json("status")
+    assert not status["ok"]
+    assert sorted(fault.partition(":")[0] for fault in status["faults"]) == ["chatd", "nosuch"]
+    chat.log(server, wrong(FRIEND))
+    daemon.expect(f"chatd: blocked {FRIEND} for 1h")
+    server.guess(GUESSER, times=3)
+    daemon.expect(f"]: blocked {GUESSER} for 10m")
+
+
+def test_auto_finds_a_server_that_starts_later(server):
+    daemon = server.start_filter(rules(services="auto"))
+    assert server.json("status")["services"] == []
+    chat.listen(server, 7000)
+    daemon.expect("chatd: guarding port 7000")
+    rows = {row["name"]: row for row in server.json("services")}
+    assert (rows["chatd"]["found"], rows["chatd"]["reading"]) == ([7000], [chat.LOG])
+    assert [name for name, row in rows.items() if row["on"]] == ["chatd"]
+
+
+def test_a_host_without_sshd(server):
+    server.overlay("/usr/sbin")
+    server.run("rm", "/usr/sbin/sshd")
+    daemon = server.start_filter(rules("0,1h = DEFAULT"))
+    chat.log(server, wrong(GUESSER))
+    daemon.expect(f"chatd: blocked {GUESSER}")
+    assert not reaches(server) and server.json("status")["ok"]
+
+
+def test_status_shows_an_unreadable_log_and_a_proxy(server):
+    daemon = server.start_filter(rules(services="chatd", metrics_file="/run/m.prom"))
+    chat.log(server, wrong("127.0.0.1"))
+    daemon.expect("local proxy")
+    assert "chatd: a login failed from 127.0.0.1" in server.sshdfilter("status").stdout
+    chat.log(server, *(wrong("10.0.0.5", user) for user in "abc"))
+    daemon.expect("chatd: blocked 10.0.0.5")
+    assert "has come from 10.0.0.5" in server.sshdfilter("status").stdout
+    reload(server, daemon, rules("logsource='/var/log/none'", metrics_file="/run/m.prom"))
+    done = server.sshdfilter("status", check=False)
+    assert done.returncode == 1 and "chatd: logsource /var/log/none" in done.stdout + done.stderr
+    metric = 'sshdfilter_ok{chain="SSHD-chatd",service="chatd"} 0'
+    wait_for(lambda: metric in server.read("/run/m.prom"), "the metrics")
+
+
+def test_a_flood_in_a_service_s_log_does_not_hold_ssh_s_blocks_back(server):
+    daemon = server.start_filter(rules("never = '^flood$'", "0,1h = DEFAULT", policy="0 = DEFAULT"))
+    ssh = server.ssh(GUESSER)
+    assert ssh.prompted()
+    # Both wait while the filter is stopped, and the flood has been waiting longer.
+    daemon.signal(signal.SIGSTOP)
+    chat.log(server, *[wrong(FRIEND, "flood")] * 20_000, wrong(FRIEND))
+    ssh.guess(1)
+    daemon.signal(signal.SIGCONT)
+    daemon.expect(f"chatd: blocked {FRIEND}")
+    assert 0 < daemon.output.index(f"]: blocked {GUESSER}") < daemon.output.index("chatd: blocked")
+
+
+def test_the_mail_names_the_service(server):
+    server.start_filter(rules("0,1h = DEFAULT", mail="cat > /run/part && mv /run/part /run/mail"))
+    chat.log(server, wrong(GUESSER))
+    wait_for(server.path("/run/mail").exists, "the mail")
+    assert f"blocked {GUESSER} from chatd for 1h" in server.read("/run/mail")
+
+
+def test_check_runs_a_pack_s_samples(server):
+    server.write("/etc/sshdfilterrc", rules())
+    assert "fine" in server.sshdfilter("check").stdout
+    chat.install(server, chat.PACK.replace("=> failed 192.0.2.9", "=> failed 192.0.2.10"))
+    done = server.sshdfilter("check", check=False)
+    assert done.returncode == 1 and "[wrong password]" in done.stdout
