@@ -54,7 +54,8 @@ def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
         problems.error(0, f"{files.TOO_LARGE}; is this a rulebook?")
         # The options stand at the top, and say how to start sshd.
         data, options_only = data[: lines.LONGEST], True
-    sections = lines.Sections(files.decode(data), problems, options_only)
+    text = files.decode(data)
+    sections = lines.Sections(text, problems, options_only)
     options, option_lines = read_options(sections.lines("OPTIONS"), problems)
     users = policies.read_users(sections.lines("USERPOLICY"), problems)
     addresses = ippolicy.read_addresses(sections.lines("IPPOLICY"), problems)
@@ -74,11 +75,15 @@ def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
         problems.stalls,
         crc32(data) if isinstance(data, bytes) else 0,
     )
-    if not (options.services or sections.services):
-        return config
-    from sshdfilter.config import services
+    if options.services or sections.services:
+        from sshdfilter.config import services
 
-    return services.read(config, sections, problems, options_only)
+        config = services.read(config, sections, problems, options_only)
+    if config.problems and not options_only:
+        from sshdfilter.config.fail2ban_words import reworded
+
+        config = config._replace(problems=reworded(config.problems, problems.path, text))
+    return config
 
 
 def for_service(config: Config, name: str) -> Config:

@@ -25,7 +25,7 @@ from sshdfilter.errors import Fault
 from sshdfilter.system.listeners import Listener, Listeners
 from sshdfilter.system.locks import run_path
 
-_LONGEST_CHAIN = 24
+_LONGEST_CHAIN = 20
 
 
 def read(config: Config, sections: Sections, problems: Problems, options_only: bool) -> Config:
@@ -151,7 +151,9 @@ def _derived(
 ) -> Config:
     tcp, udp = list(pack.ports), list(pack.udp_ports)
     if section.ports:
-        tcp, udp = list(section.ports), list(section.ports) if udp else []
+        # All of UDP would include the answers to this host's own DNS queries.
+        tcp = list(section.ports)
+        udp = tcp if udp and ALL_PORTS not in tcp else udp
     elif listening:
         tcp, udp = (sorted({x.port for x in listening if x.udp == kind}) for kind in (False, True))
     options = config.options._replace(
@@ -159,7 +161,7 @@ def _derived(
         logsource=list(section.logsource) or _usual_logs(pack),
         logpid=section.logpid,
         # Never empty, which would mean sshd's.
-        ports=tcp or udp,
+        ports=sorted({*tcp, *udp}),
         # The file's own commands name sshd's port.
         firewalladd="",
         firewalldel="",
@@ -179,6 +181,7 @@ def _derived(
         sections={},
         services={},
         pack=pack,
+        tcp_ports=tcp,
         udp_ports=udp,
     )
 

@@ -88,6 +88,7 @@ class Config(NamedTuple):
     services: Mapping[str, Config] = _NONE  # of those that are on, each as a rulebook of its own
     # In a service's own Config:
     pack: ServicePack | None = None
+    tcp_ports: Sequence[int] = ()
     udp_ports: Sequence[int] = ()
 
     @property

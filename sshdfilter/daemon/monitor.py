@@ -12,8 +12,7 @@ from sshdfilter.config.packs import recogniser_for
 from sshdfilter.core import decisions
 from sshdfilter.core.decisions import Decision
 from sshdfilter.core.engine import Engine, Judgement
-from sshdfilter.core.events import ACCEPTED, NOAUTH, Event, Record
-from sshdfilter.core.exemptions import OWN
+from sshdfilter.core.events import ACCEPTED, Event, Record
 from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.core.rulebook import wants_mail
 from sshdfilter.core.tables import BAN

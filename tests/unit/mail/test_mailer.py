@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sshdfilter import config
-from sshdfilter.config import parse
 from sshdfilter.alerts import mailer, outbox, routes
 from sshdfilter.alerts.letters import Alert, Writer, digest_line
 from sshdfilter.alerts.rate_limit import RateLimit
+from sshdfilter.config import parse
 from sshdfilter.core.events import INVALID, Event
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.system.loop import Loop
