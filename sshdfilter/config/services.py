@@ -7,6 +7,7 @@ nothing that happens to one service can reach SSH or another.
 from __future__ import annotations
 
 import os
+import re
 from binascii import crc32
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -26,6 +27,8 @@ from sshdfilter.system.listeners import Listener, Listeners
 from sshdfilter.system.locks import run_path
 
 _LONGEST_CHAIN = 20
+_SYSLOG_DAEMONS = ("rsyslogd", "syslog-ng", "syslogd", "metalog")
+_SYSLOG_FILE = re.compile(r"/var/log/(?:(?:mail|auth|daemon)(?:\.?log)?|syslog|messages|secure)")
 
 
 def read(config: Config, sections: Sections, problems: Problems, options_only: bool) -> Config:
@@ -95,7 +98,7 @@ def as_found(config: Config) -> Config:
             guarded = os.path.exists(run_path("sock", chain_of(config, name)))
             section = config.sections.get(name, ServiceSection() if listening or guarded else None)
             if section is not None:
-                services[name] = _derived(config, pack, section, listening)
+                services[name] = _derived(config, pack, section, listeners)
     return config._replace(services=services)
 
 
@@ -104,12 +107,12 @@ def config_of(config: Config, name: str) -> Config:
     pack, section = service_packs.load(name), config.sections.get(name, ServiceSection())
     if section is None:
         raise Fault(f"SECTION SERVICE {name} of {config.path} has errors; see sshdfilter check")
-    return _derived(config, pack, section, set())
+    return _derived(config, pack, section, Listeners())
 
 
 def listening_of(pack: ServicePack, listeners: Listeners) -> set[Listener]:
     # A server's DNS queries look like UDP listeners too.
-    held = listeners.of(pack.processes, pack.users)
+    held = listeners.of(pack.runs_as, pack.users)
     return {each for each in held if pack.udp_ports or not each.udp}
 
 
@@ -147,18 +150,18 @@ def chain_of(config: Config, name: str) -> str:
 
 
 def _derived(
-    config: Config, pack: ServicePack, section: ServiceSection, listening: set[Listener]
+    config: Config, pack: ServicePack, section: ServiceSection, listeners: Listeners
 ) -> Config:
     tcp, udp = list(pack.ports), list(pack.udp_ports)
     if section.ports:
         # All of UDP would include the answers to this host's own DNS queries.
         tcp = list(section.ports)
         udp = tcp if udp and ALL_PORTS not in tcp else udp
-    elif listening:
+    elif listening := listening_of(pack, listeners):
         tcp, udp = (sorted({x.port for x in listening if x.udp == kind}) for kind in (False, True))
     options = config.options._replace(
         chain=chain_of(config, pack.name),
-        logsource=list(section.logsource) or _usual_logs(pack),
+        logsource=list(section.logsource) or _usual_logs(pack, listeners),
         logpid=section.logpid,
         # Never empty, which would mean sshd's.
         ports=sorted({*tcp, *udp}),
@@ -193,5 +196,16 @@ def _user_lines(config: Config, section: ServiceSection) -> list[UserLine]:
     return [*section.user_lines, *(x for x in config.user_lines if x.subject == "TRUSTED")]
 
 
-def _usual_logs(pack: ServicePack) -> list[str]:
-    return next(filter(None, (sorted(glob(pattern)) for pattern in pack.logs)), [JOURNAL])
+def existing_logs(pack: ServicePack) -> list[str]:
+    paths = (path for pattern in pack.logs for path in sorted(glob(pattern)))
+    return list({os.path.realpath(path): path for path in paths if os.path.isfile(path)}.values())
+
+
+def _usual_logs(pack: ServicePack, listeners: Listeners) -> list[str]:
+    logs = existing_logs(pack)
+    if listeners.runs("systemd-journal") and not listeners.runs(*_SYSLOG_DAEMONS):
+        # An upgrade may have removed syslog and left its files, which would then stay silent.
+        return [*dict.fromkeys(JOURNAL if _SYSLOG_FILE.fullmatch(x) else x for x in logs)] or [
+            JOURNAL
+        ]
+    return logs or [JOURNAL]

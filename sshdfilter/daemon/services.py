@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 from sshdfilter.alerts.mailer import Mailer
-from sshdfilter.config.services import as_found
+from sshdfilter.config.services import as_found, existing_logs
 from sshdfilter.control.server import Server
 from sshdfilter.core.config import Config
 from sshdfilter.daemon.operations import Operations
@@ -40,8 +40,11 @@ class _Named:
         self._log.error(f"{self._name}: {message}")
 
 
-def _listening() -> set[tuple[bool, int]]:
-    return {(x.udp, x.port) for x in listeners.sockets() if not x.udp or x.port < _EPHEMERAL}
+def _surroundings(config: Config) -> set[object]:
+    """What `as_found` depends on, and is quick to see."""
+    ports = {(x.udp, x.port) for x in listeners.sockets() if not x.udp or x.port < _EPHEMERAL}
+    packs = filter(None, (each.pack for each in config.services.values()))
+    return {*ports, *(path for pack in packs for path in existing_logs(pack))}
 
 
 class Services:
@@ -54,7 +57,7 @@ class Services:
         self._servers: dict[str, Server] = {}
         self._starting: set[str] = set()  # until the firewall is set up
         self._suspended = False
-        self._seen: set[tuple[bool, int]] = set()
+        self._seen: set[object] = set()
         self._timer = loop.later(_LOOK_EVERY, self._look)
 
     @property
@@ -77,7 +80,7 @@ class Services:
 
     def configure(self, config: Config, *, reloaded: bool = True) -> None:
         """`config` has the chain and the folder of state that the daemon runs with."""
-        self._config, self._seen = config, _listening()
+        self._config, self._seen = config, _surroundings(config)
         for name, wanted in config.services.items():
             protection = self.running.get(name)
             if protection is None:
@@ -116,9 +119,7 @@ class Services:
 
     def _look(self) -> None:
         self._timer = self._loop.later(_LOOK_EVERY, self._look)
-        # A log that was missing may have turned up in another of its usual places.
-        unread = any(each.sources.faults() for each in self.running.values())
-        if unread or self._seen != _listening():
+        if self._seen != _surroundings(self._config):
             self.configure(as_found(self._config), reloaded=False)
 
     def suspend(self, suspended: bool) -> None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import pwd
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -41,22 +42,34 @@ def _is_loopback(address: str) -> bool:
     return address.endswith(_LOOPBACK[0]) if four else address == _LOOPBACK[1]
 
 
+def _program(pid: int) -> tuple[str, str]:
+    path = ""
+    with suppress(OSError):
+        path = os.readlink(f"/proc/{pid}/exe").removesuffix(" (deleted)")
+    return processes.read(pid, "comm").strip(), path
+
+
 class Listeners:
     """One look at the host."""
 
     def __init__(self) -> None:
         self._sockets = {f"socket:[{each.inode}]": each for each in sockets()}
-        self._pids: dict[str, list[int]] = {}
-        for pid in processes.all_pids() if self._sockets else ():
-            self._pids.setdefault(processes.read(pid, "comm").strip(), []).append(pid)
+        self._programs = {pid: _program(pid) for pid in processes.all_pids()}
 
-    def of(self, programs: Iterable[str], users: Collection[str]) -> set[Listener]:
-        """Only root's sockets and those of `users`, since anyone can give a program any name."""
+    def runs(self, *names: str) -> bool:
+        return any(name in names for name, _ in self._programs.values())
+
+    def of(self, wanted: Callable[[str, str], bool], users: Collection[str]) -> set[Listener]:
+        """`wanted` is asked with a process's name and its program's path.
+
+        Only root's sockets and those of `users` count, since anyone can give a program any name.
+        """
         uids = {0}
         for user in users:
             with suppress(KeyError):
                 uids.add(pwd.getpwnam(user).pw_uid)
-        pids = {pid for name in programs for pid in self._pids.get(name[:15], ())}
+        chosen = {each for each in set(self._programs.values()) if wanted(*each)}
+        pids = {pid for pid, program in self._programs.items() if program in chosen}
         # Workers are many, and hold what their parent holds.
         firsts = (pid for pid in pids if processes.parent(pid) not in pids)
         held = (self._sockets.get(file) for pid in firsts for file in processes.files(pid))
