@@ -8,6 +8,7 @@ from typing import Any
 
 from sshdfilter.core.config import Config
 from sshdfilter.core.ledger import Ledger
+from sshdfilter.core.pieces import Pieces
 from sshdfilter.core.tables import BY_HAND
 from sshdfilter.state import database
 from sshdfilter.state.history import UNBLOCK, Entry
@@ -57,18 +58,37 @@ class StoredState:
         with database.faults(self.path):
             return self._db.execute(query, [self.clock.now()]).fetchall()
 
-    def lift_exempt(self) -> list[str]:
-        """Lifts the blocks that IPPOLICY has come to exempt, and names them."""
-        now, ledger, lifted = self.clock.now(), self.ledger, []
-        suspects = [target for target, _ in self.blocks() if ledger.exemption(target, now)]
-        self.load(suspects)
-        for target in suspects:
-            if line := ledger.lift_if_exempt(target, now):
-                self.note_unblock(target, f"exempt by {line.text}")
-                lifted.append(target)
+    def _load_blocks(self) -> None:
+        """All of them, and all that can leave a hole in one."""
+        with database.faults(self.path):
+            database.load(self._db, self.ledger, tables=("blocks", "logins", "allowed"))
+
+    def lift_void(self) -> list[str]:
+        """Lifts the blocks that the rulebook has overtaken, and names them."""
+        self._load_blocks()
+        now, ledger = self.clock.now(), self.ledger
+        rows = ledger.blocks.rows.items()
+        lifted = [target for target, block in rows if ledger.why_void(target, block, now)]
+        self.load(lifted)
+        for target in lifted:
+            if why := ledger.lift_if_void(target, now):
+                self.note_unblock(target, why)
         if lifted:
             self.save()
         return lifted
+
+    lift_exempt = lift_void
+
+    def fit(self, changed: Collection[str]) -> tuple[Pieces, set[str]]:
+        """What the firewall is to hold, and the entries to send it after some blocks changed."""
+        self._load_blocks()
+        now, pieces, stale = self.clock.now(), Pieces(self.ledger), set[str]()
+        pieces.load(self.meta.get("pieces", {}))
+        for target in {*changed, *pieces.of, *self.ledger.blocks.rows}:
+            old = pieces.entries(target)
+            if pieces.fit(target, now) or target in changed:
+                stale.update(old, pieces.entries(target))
+        return pieces, stale
 
     def sweep(self) -> list[str]:
         """Expires and caps the tables, as the daemon does in memory. Names the blocks dropped."""

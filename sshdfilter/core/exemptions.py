@@ -6,12 +6,32 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from sshdfilter.addresses import Network, NetworkMap
 from sshdfilter.core.network_patterns import may_match_some, must_match_all
-from sshdfilter.core.rulebook import AddressLine
+from sshdfilter.core.regex_tree import Group
+from sshdfilter.core.rulebook import AddressLine, Matcher
 
 OWN = AddressLine(0, "this host's own address", exempt=True)
 
 _LOOPBACK = ("127.0.0.0/8", "::1")
 _MOST_REMEMBERED = 1024
+# Enough to take a pattern down to the single addresses of a /24.
+_MOST_HALVINGS = 600
+
+
+def _matched_parts(pattern: Matcher, tree: Group, network: Network) -> list[Network]:
+    """What a pattern matches of a network; all of it, if halving does not soon tell."""
+    parts, unsure = [], [network]
+    for _ in range(_MOST_HALVINGS):
+        if not unsure:
+            break
+        bits, first, prefix = part = unsure.pop()
+        if prefix == bits:
+            parts += [part] if pattern.search(str(part)) else []
+        elif must_match_all(pattern, tree, part):
+            parts.append(part)
+        elif may_match_some(pattern, tree, part):
+            upper = first | 1 << bits - prefix - 1
+            unsure += [Network(bits, first, prefix + 1), Network(bits, upper, prefix + 1)]
+    return [network] if unsure else parts
 
 
 class AddressPolicy:
@@ -101,6 +121,24 @@ class AddressPolicy:
             if index < first and lines[index].exempt and may_match_some(pattern, tree, network):
                 return lines[index]
         return OWN if first == len(lines) and self._own_networks.covering(network) else None
+
+    def exempt_parts(self, network: Network) -> list[Network]:
+        """Networks that hold every exempt address of this one. In doubt, they hold more."""
+        if not self.exemption_within(network):
+            return []
+        lines, first = self._lines, self._first_covering(network)
+        if lines[first].exempt if first < len(lines) else self._own_networks.covering(network):
+            return [network]
+        parts = [
+            part
+            for table in (self._spared, self._named, self._own_networks)
+            for part, index in table.inside(network)
+            if index < first and lines[index].exempt
+        ]
+        for index, pattern, tree in self._patterns:
+            if index < first and lines[index].exempt:
+                parts += _matched_parts(pattern, tree, network)
+        return parts
 
     def bans_all(self, network: Network) -> bool:
         """Whether one `-` line certainly matches every address of the network."""

@@ -1,39 +1,23 @@
 """Counts failures and decides on blocks.
 
-Invariants: no block but a forced one covers an exempt address; an event changes the entries of
+Invariants: no block but a forced one stops an exempt address; an event changes the entries of
 its own target alone; every table is capped. Times are seconds on a clock that never steps.
 """
 
 from __future__ import annotations
 
-from itertools import chain
 from typing import Any, NamedTuple
 
-from sshdfilter.addresses import Network, NetworkMap
+from sshdfilter.addresses import Network
 from sshdfilter.core import counts, decisions
 from sshdfilter.core.blocks import BlockTable
 from sshdfilter.core.config import Config
 from sshdfilter.core.decisions import Decision
 from sshdfilter.core.events import ACCEPTED, Event
-from sshdfilter.core.exemptions import AddressPolicy
 from sshdfilter.core.rulebook import AddressLine, Rule
-from sshdfilter.core.tables import (
-    BAN,
-    FORCED,
-    RULE,
-    Allowance,
-    Block,
-    Offence,
-    Table,
-    Tally,
-    Visits,
-)
+from sshdfilter.core.standing import Standing
+from sshdfilter.core.tables import BAN, RULE, SPARING_LOGINS, Block, Offence, Table, Tally
 from sshdfilter.text import FOREVER
-
-ALLOWED = AddressLine(0, "sshdfilter allow", exempt=True)
-
-# Behind NAT64, one /64 is the whole IPv4 Internet.
-_TRANSLATED = "64:ff9b:"
 
 
 class Caps(NamedTuple):
@@ -44,82 +28,31 @@ class Caps(NamedTuple):
 CAPS = Caps()
 
 
-class Ledger:
+class Ledger(Standing):
     def __init__(self, config: Config, live: bool, caps: Caps = CAPS) -> None:
         """Where not `live`, an event from a blocked address is one that never reached sshd."""
+        super().__init__(config, caps.addresses)
         self.live = live
         self.caps = caps
         self.blocks = BlockTable(caps.blocks)
         self.counts: Table[Tally] = Table(caps.addresses)
         self.offences: Table[Offence] = Table(caps.addresses)
-        self.visits: Table[Visits] = Table(caps.addresses)
-        # Apart from `visits`, so that a flood of strangers cannot push earned trust out.
-        self.logins: Table[Visits] = Table(caps.addresses)
-        # Roomier than `allow` lets it grow, so that it never evicts.
-        self.allowed: Table[Allowance] = Table(2 * caps.addresses)
-        self._allowed_networks: NetworkMap[str] = NetworkMap()
-        self.configure(config)
+        # Blocked networks from which someone has just logged in, for the driver to open a hole.
+        self.to_refit: set[str] = set()
 
     @property
     def tables(self) -> dict[str, Table[Any]]:
         names = ("blocks", "counts", "offences", "visits", "logins", "allowed")
         return {name: getattr(self, name) for name in names}
 
-    def configure(self, config: Config) -> None:
-        self.users = config.users
-        self.policy = AddressPolicy(config.addresses)
-        self._options = config.options
-        self._ip4prefix: int = config.options.ip4prefix
-
-    def index_allowed(self) -> None:
-        self._allowed_networks = NetworkMap()
-        for target in self.allowed.rows:
-            self._allowed_networks.add(Network.of(target), target)
-        self._allowed_networks.sort()
-
-    def standing(self, address: str, now: float) -> AddressLine | None:
-        """The exemption or ban of an address."""
-        if self.allowed.rows:
-            covering = self._allowed_networks.covering(Network.of(address))
-            if any(self.allowed.get(target, now) for target in covering):
-                return ALLOWED
-        return self.policy.match(address)
-
-    def exemption(self, target: str, now: float) -> AddressLine | None:
-        """What exempts a target, or any address in it."""
-        if "/" not in target:
-            line = self.standing(target, now)
-            return line if line is not None and line.exempt else None
-        return self._exemption_within(Network.of(target), now)
-
-    def _exemption_within(self, network: Network, now: float) -> AddressLine | None:
-        if self.allowed.rows:
-            inside = (each for _, each in self._allowed_networks.inside(network))
-            for each in chain(self._allowed_networks.covering(network), inside):
-                if self.allowed.get(each, now):
-                    return ALLOWED
-        return self.policy.exemption_within(network)
-
-    def _network(self, address: str) -> Network | None:
-        """The network that an address is counted with, or None if it always stands alone."""
-        if ":" not in address:
-            return None if self._ip4prefix == 32 else Network.of(address, self._ip4prefix)
-        prefix = self._options.ip6prefix
-        alone = prefix == 128 or address.startswith(_TRANSLATED)
-        return None if alone else Network.of(address, prefix)
-
-    def network_of(self, address: str) -> str:
-        return str(self._network(address) or address)
-
-    def target_of(self, address: str, now: float) -> str:
-        """What an address is counted and blocked as: alone, if a neighbour is exempt."""
-        network = self._network(address)
-        return address if not network or self._exemption_within(network, now) else str(network)
-
-    def trusted(self, target: str, now: float) -> bool:
-        seen = self.logins.get(target, now)
-        enough = seen is not None and seen.connections > self._options.trust_after
-        return enough and self.users.trusted is not None
+    def blocking(self, address: str, now: float) -> list[tuple[str, Block]]:
+        """The blocks that stop an address now, its own first."""
+        return [
+            (target, block)
+            for target, block in self.blocks.covering(address, now)
+            if not self.why_void(target, block, now)
+            and not self.holes(Network.of(address), block, now)
+        ]
 
     def rule_for(self, target: str, kind: str, user: str | None, now: float) -> Rule | None:
         rule = self.users.rule(kind, user)
@@ -135,38 +68,24 @@ class Ledger:
         if line is not None and line.exempt:
             return Decision(decisions.EXEMPT, address, Rule(line.line, line.text, FOREVER, None, 0))
         covering = self.blocks.covering(address, now)
+        if covering and self.logins.rows and self.has_login(address, now):
+            covering = [each for each in covering if each[1].origin not in SPARING_LOGINS]
         if covering and not self.live:
             return Decision(decisions.STOPPED, covering[0][0], None, 0, covering[0][1])
         if line is not None:
             return self._ban(event, line, now)
         target = self.target_of(address, now)
-        if self.users.trusted is not None and (event.opens or event.kind == ACCEPTED):
-            self._visit(target, event.opens, event.kind == ACCEPTED, now)
         if event.kind == ACCEPTED:
+            self._visit(target, event.opens, True, now)
             return self._forgive(event, target, covering, now)
+        if event.opens and self.users.trusted is not None and self._options.trust_after:
+            self._visit(target, True, False, now)
         rule = self.rule_for(target, event.kind, event.user, now)
         if rule is None or rule.chances == FOREVER:
             return Decision(decisions.IGNORED, target, rule)
         if covering:
             return self._extend(*covering[0], now)
         return self._count(event, target, rule, now)
-
-    def visit(self, address: str, now: float) -> None:
-        """Notes a connection that no event tells of."""
-        self._visit(self.target_of(address, now), True, False, now)
-
-    def _visit(self, target: str, opens: bool, login: bool, now: float) -> None:
-        known = self.logins.get(target, now)
-        seen = known or self.visits.get(target, now)
-        connections = (seen.connections if seen else 0) + opens
-        until = now + self._options.trust_time
-        if login:
-            self.visits.drop(target)
-            self.logins.put(target, Visits(until, connections, now), now)
-        elif known:
-            self.logins.put(target, Visits(known.until, connections, known.login), now)
-        else:
-            self.visits.put(target, Visits(until, connections, None), now)
 
     def _count(self, event: Event, target: str, rule: Rule, now: float) -> Decision:
         tally = self.counts.get(target, now)
@@ -184,7 +103,7 @@ class Ledger:
         seconds = counts.escalated(rule.seconds, offence, self._options)
         last = decisions.attempt(event.kind, event.user)
         reason = f"{len(counted)} failures, the last: {last}" if len(counted) > 1 else last
-        block = Block(now + seconds, seconds, RULE, rule.text, reason, event.address)
+        block = Block(now + seconds, seconds, RULE, rule.text, reason, event.address, now)
         self.blocks.put(target, block, now)
         self.counts.put(target, Tally(min(until, block.until), failures), now)
         self.offences.put(target, Offence(block.until + self._options.remember, offence), now)
@@ -200,7 +119,7 @@ class Ledger:
         if old and (old.origin == BAN or old.until >= now + seconds):
             return self._extend(target, old, now)
         reason = f"banned address, {decisions.attempt(event.kind, event.user)}"
-        block = Block(now + seconds, seconds, BAN, line.text, reason, address)
+        block = Block(now + seconds, seconds, BAN, line.text, reason, address, now)
         self.blocks.put(target, block, now)
         rule, failures = (
             Rule(line.line, line.text, 0, None, seconds),
@@ -230,6 +149,7 @@ class Ledger:
             self.counts.put(target, Tally(tally.until, kept), now)
         else:
             self.counts.drop(target)
+        self.to_refit.update(each for each, block in covering if block.origin in SPARING_LOGINS)
         for blocked, block in covering:
             if block.origin == RULE and block.source == event.address:
                 self.lift(blocked, now)
@@ -242,18 +162,18 @@ class Ledger:
             self._remember(target, now, now)
         return block
 
-    def lift_if_exempt(self, target: str, now: float) -> AddressLine | None:
-        """Lifts a block that has come to cover an exempt address, and says what exempts it."""
+    def lift_if_void(self, target: str, now: float) -> str | None:
+        """Lifts a block that the rulebook or an allowance has overtaken, and says why."""
         block = self.blocks.rows.get(target)
-        line = self.exemption(target, now) if block and block.origin != FORCED else None
-        if line is not None:
+        why = self.why_void(target, block, now) if block else None
+        if why:
             self.lift(target, now)
             self.counts.drop(target)
-        return line
+        return why
 
-    def allow(self, target: str, until: float, now: float) -> None:
-        self.allowed.put(target, Allowance(until), now)
-        self._allowed_networks.add(Network.of(target), target)
+    def lift_if_exempt(self, target: str, now: float) -> AddressLine | None:
+        line = self.exemption(target, now)
+        return line if line and self.lift_if_void(target, now) else None
 
     def next_expiry(self) -> float:
         """When `expire` next has work; infinite if never."""
@@ -267,5 +187,3 @@ class Ledger:
         """Frees what has expired. Readers ignore such entries, so this is only for the space."""
         for table in (self.counts, self.offences, self.visits, self.logins, self.allowed):
             table.sweep(now)
-        if len(self._allowed_networks) != len(self.allowed.rows):
-            self.index_allowed()

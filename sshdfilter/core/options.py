@@ -15,7 +15,7 @@ _FIREWALLS = "nftables, iptables, firewalld, pf, ipfw, ipfilter, aix, hosts, nul
 
 
 class Options(NamedTuple):
-    maxchances: Annotated[int, "integer(0, 999999999999999999, default=3)"]
+    maxchances: Annotated[int, "integer(0, default=3)"]
     maxblocktime: Annotated[float, "duration(default=3d)"]
     sanitise: Annotated[Matcher, "pattern(default='[^-a-zA-Z0-9_]')"]
     escalate: Annotated[float, "float(1, 1000, default=1)"]

@@ -7,12 +7,16 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 # Where a block came from.
 RULE = "rule"  # USERPOLICY
+NETWORK = "network"  # USERPOLICY's NETWORK line
 BAN = "ban"  # a `-` line of IPPOLICY
 MANUAL = "manual"
 FORCED = "forced"  # by hand, over an exemption
 IMPORTED = "import"
 FLEET = "fleet"
-BY_HAND = (MANUAL, FORCED, IMPORTED)
+FEED = "feed"  # a public block list
+BY_HAND = (MANUAL, FORCED, IMPORTED, FEED)
+# These go by what others did, so they leave out the addresses that have a login on record.
+SPARING_LOGINS = (NETWORK, FEED)
 
 
 class Block(NamedTuple):
@@ -21,7 +25,8 @@ class Block(NamedTuple):
     origin: str
     rule: str  # the rulebook's line, or for other origins a word on the source
     reason: str  # safe to show
-    source: str = ""  # the address that earned it, or the fleet member that sent it
+    source: str = ""  # the address that earned it, the fleet member that sent it, or its feeds
+    since: float | None = None  # when it began; state of format 1 may not say
 
 
 class Failure(NamedTuple):
@@ -49,6 +54,7 @@ class Visits(NamedTuple):
 
 class Allowance(NamedTuple):
     until: float
+    since: float = 0
 
 
 class Entry(Protocol):

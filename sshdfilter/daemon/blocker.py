@@ -6,14 +6,16 @@ The daemon has one for its whole life. With no daemon, a command has one for a m
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
 from sshdfilter.core.config import Config
 from sshdfilter.core.decisions import announcement
 from sshdfilter.core.ledger import Ledger
+from sshdfilter.core.pieces import Pieces
 from sshdfilter.core.tables import Block
+from sshdfilter.daemon.outcomes import Outcomes
 from sshdfilter.errors import Fault
 from sshdfilter.firewalls.changes import Done
 from sshdfilter.firewalls.enforcer import Enforcer
@@ -33,7 +35,7 @@ _SLICE = 500
 class Hooks(NamedTuple):
     """Whom a Blocker tells of its work."""
 
-    # Between the firewall and the disk, with the targets just blocked.
+    # Between the firewall and the disk, with the addresses and networks just blocked.
     enforced: Callable[[list[str]], object] = lambda _: None
     # A new block, of any origin, once the firewall has had its turn.
     placed: Callable[[str, Block], object] = lambda *_: None
@@ -47,6 +49,7 @@ class Blocker:
         self.hooks = hooks
         self.clock = Clock()
         self.ledger = Ledger(config, live=True)
+        self.pieces = Pieces(self.ledger)
         self.store = Store(loop, log, database.path_of(config.options), self.ledger, self.clock)
         self.enforcer: Enforcer | None = None
         self.no_firewall: str | None = None  # why there is no enforcer
@@ -57,7 +60,7 @@ class Blocker:
         self._own: list[str] = []
         self._leaving: Enforcer | None = None  # replaced, and still taking its rules out
         self._when_left: Done = lambda _: None
-        self._fresh: dict[str, None] = {}  # blocked, with connections still to be cut
+        self._fresh: dict[str, None] | None = None  # blocked, with connections still to be cut
         self._about: dict[str, Mapping[str, str]] = {}  # $user and $event, until a block is placed
         self._settling = False
         self._timer: Timer | None = None
@@ -66,6 +69,7 @@ class Blocker:
 
     def open(self, lock: int | None) -> None:
         self.store.open(lock)
+        self.pieces.load(self.store.meta.get("pieces", {}))
         self.ledger.policy.set_answers(self.store.meta.get("names", {}))
 
     def configure(self, config: Config) -> None:
@@ -130,15 +134,11 @@ class Blocker:
 
     def _in_force(self) -> Iterator[tuple[str, float]]:
         # A broken rulebook may have lost the exemption that would lift one of them.
-        if self.config.broken:
-            return iter(())
-        now = self.clock.now()
-        rows = self.ledger.blocks.rows.items()
-        return ((target, block.until - now) for target, block in rows if block.until > now)
+        return iter(()) if self.config.broken else self.pieces.in_force(self.clock.now())
 
     def _gave_way(self, target: str) -> None:
-        self.ledger.lift(target, self.clock.now())
-        self._note_unblock(target, "its firewall rule number was needed")
+        if self.ledger.lift(target, self.clock.now()):
+            self._note_unblock(target, "its firewall rule number was needed")
 
     def restore(self, ports: list[int], done: Done, *, keep: bool = False) -> None:
         """Sets the firewall up with our blocks. With `keep`, a whole chain stays as it is."""
@@ -189,8 +189,8 @@ class Blocker:
 
         def enforced(fault: str | None) -> None:
             # A slow firewall has let connections in since the first cut.
-            if not fault and target not in self._fresh:
-                self._cut_soon(target)
+            if not fault:
+                self._cut_soon(self.pieces.entries(target))
             self.settle()  # so that the block is with the writer before anyone hears of it
             self._loop.at_leisure(lambda: announce(fault))
 
@@ -205,43 +205,68 @@ class Blocker:
 
     def enforce(self, target: str, block: Block, done: Done | None = None) -> None:
         """Puts a block in the firewall, or moves its end."""
-        first = not self._fresh
-        self._cut_soon(target)
-        if self.enforcer:
-            self.enforcer.block(target, max(block.until - self.clock.now(), 0.001), done)
-            if first:  # the others of this turn go together at its end
-                self.enforcer.flush()
-        elif done:
-            done(self.no_firewall)
+        first = self._fresh is None
+        old = self.pieces.entries(target)
+        moved = self._fit(target)
+        entries = self.pieces.entries(target)
+        self._cut_soon(entries)
+        self._send([*entries, *old] if moved else entries, done)
+        if self.enforcer and first:  # the others of this turn go together at its end
+            self.enforcer.flush()
         self.settle()
 
-    def _cut_soon(self, target: str) -> None:
-        if not self._fresh:
+    def _fit(self, target: str) -> bool:
+        moved = self.pieces.fit(target, self.clock.now())
+        if moved:
+            self.store.set_meta("pieces", self.pieces.of)
+        return moved
+
+    def _send(self, entries: Iterable[str], done: Done | None) -> None:
+        """Brings some of the firewall's entries in step, in the order given."""
+        if not self.enforcer:
+            if done:
+                done(self.no_firewall)
+            return
+        now, wanted = self.clock.now(), dict.fromkeys(entries)
+        outcomes = Outcomes(wanted, done)
+        for entry in wanted:
+            left = self.pieces.until(entry) - now
+            self.enforcer.block(entry, left, outcomes.of(entry))
+
+    def _cut_soon(self, entries: Iterable[str]) -> None:
+        if self._fresh is None:
+            self._fresh = {}
             self._loop.soon(self._cut)
-        self._fresh[target] = None
+        self._fresh.update(dict.fromkeys(entries))
 
     def _cut(self) -> None:
         if self.enforcer:
             self._loop.call(self.enforcer.flush)
-        fresh, self._fresh = self._fresh, {}
-        self.hooks.enforced(list(fresh))
+        fresh, self._fresh = self._fresh or {}, None
+        # A login in the same turn may have lifted a block again.
+        now = self.clock.now()
+        self.hooks.enforced([entry for entry in fresh if self.pieces.until(entry) > now])
 
-    def release(self, target: str, why: str, done: Done | None = None) -> None:
+    def release(
+        self, target: str, why: str, done: Done | None = None, *, quiet: bool = False
+    ) -> None:
         """Takes a block that the ledger has just dropped out of the firewall."""
         first = [done] if done else []
 
         def announce(fault: str | None) -> None:
             if fault:
                 self._log.error(f"could not unblock {target}: {fault}")
-            else:
+            elif not quiet:
                 self._note_unblock(target, why)
             if first:
                 first.pop()(fault)
 
         self.settle()
         self.hooks.released(target)
+        old = self.pieces.entries(target)
+        self._fit(target)
         if self.enforcer:
-            self.enforcer.unblock(target, announce)
+            self._send(old, announce)
         else:
             announce(None)
 
@@ -258,8 +283,11 @@ class Blocker:
 
     def _settle(self) -> None:
         self._settling = False
+        while self.ledger.to_refit:
+            self.review([self.ledger.to_refit.pop()])
         self.store.flush()
-        due = self.ledger.next_expiry()
+        closing = FOREVER if self.config.broken else self.pieces.next_closing()
+        due = min(self.ledger.next_expiry(), closing)
         if self.ports and due < self._wake_for:
             if self._timer:
                 self._timer.cancel()
@@ -273,23 +301,45 @@ class Blocker:
         evicted = set(self.ledger.blocks.gave_way)
         for target in self.ledger.expire(self.clock.now()):
             self.release(target, "the table is full" if target in evicted else "its time is up")
+        self.review(self.pieces.due(self.clock.now()))
 
-    def lift_exempt(self) -> None:
-        """After exemptions have changed. In slices, since there may be very many blocks."""
+    def review_all(self) -> None:
+        """After exemptions or bans have changed. In slices, since there may be very many blocks."""
         if self._unchecked is None:
-            self._loop.soon(self._lift_some)
-        self._unchecked = iter([] if self.config.broken else list(self.ledger.blocks.rows))
+            self._loop.soon(self._review_some)
+        self._unchecked = iter(list(self.ledger.blocks.rows))
 
-    def _lift_some(self) -> None:
+    def _review_some(self) -> None:
         targets = list(islice(self._unchecked or (), _SLICE))
         if targets:
-            self._loop.soon(self._lift_some)
+            self._loop.soon(self._review_some)
         else:
             self._unchecked = None
-        self.lift_if_exempt(targets)
+        self.review(targets)
 
-    def lift_if_exempt(self, targets: Iterable[str]) -> None:
+    def refit(self, target: str, done: Done) -> None:
+        """After an allowance or a login of `target` has come or gone."""
+        self.review(self.ledger.blocks.overlapping(target, self.clock.now()), done)
+
+    def review(self, targets: Sequence[str], done: Done | None = None) -> None:
+        """Lifts the blocks that no longer hold, and moves the holes in the others."""
         now = self.clock.now()
+        targets = () if self.config.broken else targets
+        outcomes = Outcomes(targets, done, once=True)
         for target in targets:
-            if line := self.ledger.lift_if_exempt(target, now):
-                self.release(target, f"exempt by {line.text}")
+            told = outcomes.of(target)
+            old = self.pieces.entries(target)
+            if why := self.ledger.lift_if_void(target, now):
+                self.release(target, why, told)
+            elif self._fit(target):
+                new = self.pieces.entries(target)
+                added, gone = set(new).difference(old), set(old).difference(new)
+                self._cut_soon(added)
+                # The new ones first, so that no guesser slips through in between.
+                self._send([*added, *gone], told)
+                self.settle()
+            elif told:
+                told(None)
+
+    lift_exempt = review_all
+    lift_if_exempt = review

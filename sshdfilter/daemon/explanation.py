@@ -19,7 +19,8 @@ def ending(target: str, until: float, clock: Clock) -> dict[str, Any]:
 
 def block_row(target: str, block: Block, clock: Clock) -> dict[str, Any]:
     about = {name: getattr(block, name) for name in ("rule", "reason", "origin", "source")}
-    return {**ending(target, block.until, clock), **about}
+    since = None if block.since is None else clock.wall(block.since)
+    return {**ending(target, block.until, clock), "since": since, **about}
 
 
 def explain(ledger: Ledger, clock: Clock, address: str, user: str | None) -> dict[str, Any]:
@@ -45,5 +46,5 @@ def explain(ledger: Ledger, clock: Clock, address: str, user: str | None) -> dic
         "rules": rules,
         "count": len(tally.failures) if tally else 0,
         "offences": offence.blocks if offence else 0,
-        "blocks": [block_row(*each, clock) for each in ledger.blocks.covering(address, now)],
+        "blocks": [block_row(*each, clock) for each in ledger.blocking(address, now)],
     }

@@ -1,7 +1,10 @@
 """The SQLite file: its schema, and reading and writing the ledger.
 
 `PRAGMA user_version` is the schema's version. A file that is corrupt or of a later version is
-never written to. It keeps the rollback journal: a file in WAL mode cannot be read on a full disk.
+never written to. One of an earlier version is read as it is and upgraded by the first write, so
+that a command which only reads never takes the file from an older daemon that still runs.
+
+It keeps the rollback journal: a file in WAL mode cannot be read on a full disk.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ from sshdfilter.core.tables import Allowance, Block, Failure, Offence, Tally, Vi
 from sshdfilter.errors import Fault
 from sshdfilter.state.history import MOST_ENTRIES, OLDEST, Entry
 
-VERSION = 1
+VERSION = 2
 
 # `until` is on the clock of meta's `clock` row, and infinite for what never ends.
 _SCHEMA = f"""
@@ -29,7 +32,7 @@ BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS blocks (target TEXT PRIMARY KEY, until REAL NOT NULL,
     seconds REAL NOT NULL, origin TEXT NOT NULL, rule TEXT NOT NULL, reason TEXT NOT NULL,
-    source TEXT NOT NULL);
+    source TEXT NOT NULL, since REAL);
 CREATE TABLE IF NOT EXISTS counts (target TEXT PRIMARY KEY, until REAL NOT NULL,
     failures TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS offences (target TEXT PRIMARY KEY, until REAL NOT NULL,
@@ -38,13 +41,19 @@ CREATE TABLE IF NOT EXISTS visits (target TEXT PRIMARY KEY, until REAL NOT NULL,
     connections INTEGER NOT NULL, login REAL);
 CREATE TABLE IF NOT EXISTS logins (target TEXT PRIMARY KEY, until REAL NOT NULL,
     connections INTEGER NOT NULL, login REAL);
-CREATE TABLE IF NOT EXISTS allowed (target TEXT PRIMARY KEY, until REAL NOT NULL);
+CREATE TABLE IF NOT EXISTS allowed (target TEXT PRIMARY KEY, until REAL NOT NULL,
+    since REAL NOT NULL DEFAULT 0);
 CREATE TABLE IF NOT EXISTS history (id INTEGER PRIMARY KEY, time REAL NOT NULL, kind TEXT NOT NULL,
     address TEXT NOT NULL, user TEXT, attempts INTEGER NOT NULL, seconds REAL, rule TEXT);
 CREATE INDEX IF NOT EXISTS history_address ON history (address);
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
+# The tables that gained the column `since` in format 2: its type, and its value for older rows.
+_SINCE = {
+    "blocks": ("REAL", "CASE WHEN until < 9e999 THEN until - seconds END"),
+    "allowed": ("REAL NOT NULL DEFAULT 0", "0"),
+}
 _ENTRIES: dict[str, Any] = {
     "blocks": Block,
     "counts": Tally,
@@ -116,11 +125,25 @@ def _prepare(db: sqlite3.Connection, path: str) -> None:
             f"{path} has format {version} and this sshdfilter knows {VERSION}; "
             "upgrade sshdfilter, or move the file away and restart"
         )
-    if version < VERSION:
+    if version < 1:
         if tables:
             raise ValueError("it is another program's database")
         db.executescript(_SCHEMA)
     db.execute("PRAGMA cache_size = -256")
+
+
+def _outdated(db: sqlite3.Connection) -> bool:
+    return bool(db.execute("PRAGMA user_version").fetchone()[0] < VERSION)
+
+
+def _upgrade(db: sqlite3.Connection) -> None:
+    """From format 1, in the transaction of the write that follows."""
+    db.execute("BEGIN IMMEDIATE")
+    if _outdated(db):
+        for name, (kind, value) in _SINCE.items():
+            db.execute(f"ALTER TABLE {name} ADD COLUMN since {kind}")
+            db.execute(f"UPDATE {name} SET since = {value}")
+        db.execute(f"PRAGMA user_version = {VERSION}")
 
 
 def read_meta(db: sqlite3.Connection) -> dict[str, Any]:
@@ -133,21 +156,32 @@ def _holding(address: str) -> list[str]:
     return [str(whole.widened(prefix)) for prefix in range(whole.bits + 1)]
 
 
-def _rows_of(db: sqlite3.Connection, table: str, targets: list[str]) -> Iterable[Sequence[Any]]:
-    marks = ",".join("?" * len(targets))
-    return db.execute(f"SELECT * FROM {table} WHERE target IN ({marks})", targets)
+def _rows_of(db: sqlite3.Connection, query: str, targets: list[str]) -> Iterable[Sequence[Any]]:
+    return db.execute(f"{query} WHERE target IN ({','.join('?' * len(targets))})", targets)
 
 
-def load(db: sqlite3.Connection, ledger: Ledger, only: Iterable[str] | None = None) -> None:
+def load(
+    db: sqlite3.Connection,
+    ledger: Ledger,
+    only: Iterable[str] | None = None,
+    tables: Iterable[str] = _ENTRIES,
+) -> None:
     """Fills the ledger, or adds `only` what bears on some addresses, and tracks its changes."""
     related = None if only is None else list(map(_holding, only))
-    for name, table in ledger.tables.items():
+    outdated = _outdated(db)
+    for name in tables:
+        table = ledger.tables[name]
         rows: Iterable[Sequence[Any]]
+        # By name, since another process may upgrade the file between two of these queries.
+        columns = list(_ENTRIES[name]._fields)
+        if outdated and name in _SINCE:
+            columns[-1] = _SINCE[name][1]
+        query = f"SELECT target, {', '.join(columns)} FROM {name}"
         # An allowance may lie inside an address's network, so all of them bear on it.
         if related is None or name == "allowed":
-            rows = db.execute(f"SELECT * FROM {name} ORDER BY rowid")
+            rows = db.execute(f"{query} ORDER BY rowid")
         else:
-            rows = [row for targets in related for row in _rows_of(db, name, targets)]
+            rows = [row for targets in related for row in _rows_of(db, query, targets)]
         if name == "counts":
             rows = ((t, until, _failures(text)) for t, until, text in rows)
         # Not `_make`, which at a Python call for each row is a third of the time to load.
@@ -156,7 +190,7 @@ def load(db: sqlite3.Connection, ledger: Ledger, only: Iterable[str] | None = No
         found.update(table.rows)
         table.load(found)
         table.changed = pending
-    ledger.index_allowed()
+    ledger.allowed.index()  # now, and not while a guesser waits
 
 
 def _failures(text: str) -> tuple[Failure, ...]:
@@ -177,6 +211,8 @@ def changes(ledger: Ledger, most: int | None = None) -> dict[str, dict[str, Any]
 def save(db: sqlite3.Connection, batches: Iterable[Batch]) -> None:
     """Writes all the batches or none. The caller adds `meta={"clock": clock.reading()}`."""
     with db:
+        if _outdated(db):
+            _upgrade(db)
         for batch in batches:
             for name, entries in batch.get("rows", {}).items():
                 _save_table(db, name, entries)

@@ -130,7 +130,7 @@ sshdfilter.cli.main()
 def newer(path):
     with path.open("r+b") as file:
         file.seek(60)  # where SQLite keeps user_version
-        file.write((2).to_bytes(4, "big"))
+        file.write((3).to_bytes(4, "big"))
 
 
 def garbage(path):
@@ -143,7 +143,7 @@ def cut_short(path):
 
 @pytest.mark.parametrize(
     ("spoil", "fault"),
-    [(newer, "has format 2"), (garbage, "is corrupt"), (cut_short, "is corrupt")],
+    [(newer, "has format 3"), (garbage, "is corrupt"), (cut_short, "is corrupt")],
 )
 def test_unusable_database_is_kept_and_filtering_goes_on(server, spoil, fault):
     server.sshdfilter("allow", OTHER)

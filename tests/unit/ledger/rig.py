@@ -30,7 +30,7 @@ class Rig:
         return self.ledger.judge(Event(kind, source, user, **more), self.now)
 
     def blocked(self, address=GUESSER):
-        return [target for target, _ in self.ledger.blocks.covering(address, self.now)]
+        return [target for target, _ in self.ledger.blocking(address, self.now)]
 
     def blocked_at(self, kind="failed", user=None, every=1, source=GUESSER):
         """The number of the attempt that is blocked; None if a hundred are not."""

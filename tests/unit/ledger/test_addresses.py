@@ -69,7 +69,8 @@ def test_a_name_stands_for_its_latest_answer():
     d = rig("0,1 = DEFAULT", ip=["+home.example"], ip4prefix=24)
     assert d.does("failed").target == NET
     d.ledger.policy.set_answers({"home.example": [FRIEND]})
-    assert d.ledger.lift_if_exempt(NET, 0).text == "+home.example"
+    assert (d.blocked(), d.blocked(FRIEND)) == ([NET], [])
+    d.wait(1)
     assert (d.does("failed").target, d.blocked_at(source=FRIEND)) == (GUESSER, None)
     d.ledger.policy.set_answers({"home.example": [GUESSER]})
     assert (d.blocked_at(), d.blocked_at(source=FRIEND)) == (None, 1)
@@ -85,9 +86,9 @@ def test_a_reload_lifts_what_it_exempts_unless_forced():
     d = rig("0 = DEFAULT")
     d.does("failed")
     d.ledger.blocks.put(FRIEND, Block(60, 60, FORCED, "", ""), 0)
-    assert d.ledger.lift_if_exempt(GUESSER, 0) is None
+    assert d.ledger.lift_if_void(GUESSER, 0) is None
     d.ledger.configure(sound(rulebook(ip=[f"+{NET}"])))
-    assert [bool(d.ledger.lift_if_exempt(each, 0)) for each in (GUESSER, FRIEND)] == [True, False]
+    assert [bool(d.ledger.lift_if_void(each, 0)) for each in (GUESSER, FRIEND)] == [True, False]
     assert (list(d.ledger.blocks.rows), d.ledger.counts.rows) == ([FRIEND], {})
 
 

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from sshdfilter.core.ledger import Ledger
+from sshdfilter.core.pieces import Pieces
 from sshdfilter.core.tables import MANUAL, Block
 from sshdfilter.state import database
 from tests.lab import rulebook
@@ -121,7 +122,7 @@ class Model:
     def allow(self, address, end):
         self.allowed[address] = end
         for network, it in self.accounts.items():
-            if ip_address(address) in network and it.block_end > self.now:
+            if ip_network(address) == network and it.block_end > self.now:
                 it.failures = []
                 it.block_end = self.now
                 if it.earned_by:
@@ -188,7 +189,7 @@ class Machine(RuleBasedStateMachine):
         ledger, now = self.rig.ledger, self.rig.now
         ledger.allow(address, now + seconds, now)
         self.model.allow(address, now + seconds)
-        self.firewall -= {each for each in self.firewall if ledger.lift_if_exempt(each, now)}
+        self.firewall -= {each for each in self.firewall if ledger.lift_if_void(each, now)}
 
     @rule(address=st.sampled_from(SOURCES), seconds=st.sampled_from([5, 60]))
     def block_by_hand(self, address, seconds):
@@ -216,8 +217,16 @@ class Machine(RuleBasedStateMachine):
         assert self.rig.ledger.next_expiry() <= min(ends.values(), default=inf)
 
     @invariant()
-    def no_block_covers_an_exempt_address(self):
-        assert not any(self.model.exempt(ip_network(each)) for each in self.rig.ledger.blocks.rows)
+    def the_firewall_stops_whoever_is_blocked_and_not_exempt(self):
+        ledger, now = self.rig.ledger, self.rig.now
+        pieces = Pieces(ledger)
+        for target in ledger.blocks.rows:
+            pieces.fit(target, now)
+        entries = [ip_network(entry) for entry, _ in pieces.in_force(now)]
+        for address in SOURCES:
+            due = bool(self.model.blocks(address)) and not self.model.exempt(ip_network(address))
+            assert any(ip_address(address) in entry for entry in entries) == due
+            assert bool(ledger.blocking(address, now)) == due
 
     @invariant()
     def earlier_blocks_are_remembered_as_long(self):
