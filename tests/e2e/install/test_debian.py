@@ -112,6 +112,7 @@ def test_it_leaves_pips_copy_alone_until_told_to_take_over(boot, built):
     guest.run(*APT, "install", "/debs/first.deb")
     guest.sh("dpkg -P sshdfilter; test -s /etc/sshdfilterrc; dpkg -i /debs/first.deb")
     assert guards(guest, session)["pid"] == pid
+    assert guest.sh(f"systemctl is-enabled {TIMER}") == "enabled"
 
     guest.sh("/usr/bin/sshdfilter install --yes")
     assert "/usr/bin/sshdfilter" in guest.read(f"/proc/{guards(guest, session)['pid']}/cmdline")
