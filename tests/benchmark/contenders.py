@@ -16,7 +16,8 @@ from tests.benchmark.results import FAIL2BAN, FILE, SSHGUARD, WRAPPER
 from tests.lab import DEBIAN_HASH, SSHDFILTER, Lab, TimedOut, rulebook, wait_for
 
 LOG = "/var/log/auth.log"
-POLICY = ("2,1h = DEFAULT", "2,1h = INVALID", "0,1h = NOID")
+CHANCES, MAX_PENDING = 2, 4
+POLICY = (f"{CHANCES},1h = DEFAULT", f"{CHANCES},1h = INVALID", "0,1h = NOID")
 
 _RSYSLOG = f"""module(load="imuxsock")
 auth,authpriv.* action(type="omfile" file="{LOG}" template="RSYSLOG_TraditionalFileFormat")
@@ -116,7 +117,7 @@ class Wrapper(Ours):
     """Messages are written to the very socket that the real sshd has as its stderr."""
 
     def start(self):
-        self._start_on(rulebook(*POLICY, firewall="nftables"))
+        self._start_on(rulebook(*POLICY, firewall="nftables", max_pending=MAX_PENDING))
         sshd = self._sshd()
         handle = os.pidfd_open(sshd)
         stderr = socket.socket(fileno=ctypes.CDLL(None).syscall(_PIDFD_GETFD, handle, 2, 0))
@@ -156,11 +157,12 @@ CONTENDERS = {FAIL2BAN: Fail2ban, SSHGUARD: Sshguard, WRAPPER: Wrapper, FILE: Fo
 
 
 @contextmanager
-def running(who):
-    """The contender, ready to block, in a lab of its own."""
+def running(who, prepare=lambda server: None):
+    """The contender, ready to block, in a lab of its own. `prepare` sets its host up first."""
     with Lab() as lab:
         contender = CONTENDERS[who](lab)
         try:
+            prepare(contender.server)
             contender.start()
             contender.warm_up()
             yield contender

@@ -1,33 +1,26 @@
-"""What a real ssh gets out of a real sshd before it is shut out."""
+"""How many passwords PAM really tests for one address, in each style of guessing."""
 
 import itertools
 from functools import partial
 
-from tests.benchmark.contenders import running
-from tests.benchmark.results import Row
+from tests.benchmark.contenders import CHANCES, MAX_PENDING, running
+from tests.benchmark.results import WRAPPER, Row
+from tests.lab import guessers as styles
 
-_MAX_AUTH_TRIES = 6  # sshd's default
 
+def _rounds(plan, who, style):
+    # Each in a /24 of its own.
+    sources = (f"198.18.{number}.1" for number in itertools.count())
+    with running(who, partial(styles.prepare, style=style)) as contender:
 
-def _round(plan, server, sources, connections):
-    one, many = next(sources), next(sources)
-    serial = server.guess(one, "root", times=60, per_connection=_MAX_AUTH_TRIES)
-    parallel = server.guess_in_parallel(many, "root", connections, _MAX_AUTH_TRIES)
-    plan.pause(1)  # for a slow blocker to finish what it does about them
-    hanging = server.connections(many)
-    assert not server.reachable(many), "the guesser was never blocked"
-    return serial, parallel, hanging
+        def one_round():
+            return styles.guess(contender.server, style, next(sources))
+
+        return plan.repeat(one_round, most=5, seconds=6)
 
 
 def guessers(plan):
-    connections = plan.size(16, 4)
-    serial, parallel, hanging = {}, {}, {}
-    for who in plan.contenders:
-        sources = (f"198.51.100.{number}" for number in itertools.count(100))
-        with running(who) as contender:
-            one_round = partial(_round, plan, contender.server, sources, connections)
-            rounds = plan.repeat(one_round, most=5, seconds=15, least=3)
-        serial[who], parallel[who], hanging[who] = zip(*rounds)
-    yield Row("Verdicts given to a serial guesser", "", serial, most=3)
-    yield Row(f"Verdicts given on {connections} parallel connections", "", parallel, most=4)
-    yield Row("Connections left hanging in sshd", "", hanging, most=0)
+    bound = CHANCES + 1 + MAX_PENDING
+    for style in plan.size(styles.STYLES, ["serial"]):
+        tested = {who: _rounds(plan, who, style) for who in plan.contenders}
+        yield Row(f"Passwords tested: {style} guesser", "", tested, bound=(WRAPPER, bound))

@@ -19,6 +19,7 @@ class Row(NamedTuple):
     times: float | None = None  # or this many times better
     than: str = SSHGUARD  # than this peer's
     busy: bool = False  # taken while the machine had other work
+    bound: tuple[str, float] | None = None  # or no sample of this contender is above this
 
     @property
     def label(self):
@@ -48,6 +49,8 @@ class Row(NamedTuple):
         """None where there is no target, or no peer to hold it against."""
         if self.times is not None and self.than in self.samples:
             return all(self.lead(who, self.than) >= self.times for who in self.ours)
+        if self.bound:
+            return max(self.samples[self.bound[0]]) <= self.bound[1]
         if self.most is not None:
             return all(median(self.samples[who]) <= self.most for who in self.ours)
         return None
@@ -73,7 +76,10 @@ def figure(samples):
 def _target(row):
     if row.met is None:
         return ""
-    goal = f"{row.times:g}× {row.than}" if row.times else f"at most {row.most:g}"
+    if row.bound:
+        goal = "{} never above {:g}".format(*row.bound)
+    else:
+        goal = f"{row.times:g}× {row.than}" if row.times else f"at most {row.most:g}"
     return f"{goal}: {'met' if row.met else '**missed**'}"
 
 
