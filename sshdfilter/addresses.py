@@ -88,7 +88,7 @@ def as_libwrap(target: str) -> str:
 
 
 def parse_network(text: str) -> Network | None:
-    """An address or `address/prefix` as typed by a person, or None. Host bits are dropped."""
+    """An address, or with `/prefix` or `/mask`, as typed. Host bits are dropped."""
     head, slash, length = text.partition("/")
     address = parse_address(head)
     if address is None:
@@ -96,6 +96,11 @@ def parse_network(text: str) -> Network | None:
     network = Network.of(address)
     if not slash:
         return network
+    if mask := parse_address(length):
+        bits, ones, _ = Network.of(mask)
+        spare = ones ^ (1 << bits) - 1
+        whole = bits == network.bits and not spare & spare + 1
+        return network.widened(bits - spare.bit_length()) if whole else None
     if not (length.isascii() and length.isdigit() and len(length) <= 3):
         return None
     prefix = int(length) - (96 if ":" in head and network.bits == 32 else 0)

@@ -27,6 +27,25 @@ def _host_name(text: str) -> str | None:
     return name if _HOST_NAME.fullmatch(name) else None
 
 
+def _entries(text: str, fault: str, expected: str) -> tuple[list[Network], list[str]]:
+    """One or more, with spaces or commas between them, as in fail2ban's `ignoreip`."""
+    networks, names = [], []
+    words = text.replace(",", " ").split() or [text]
+    for word in words:
+        if word.startswith("255.") and word != words[0]:
+            raise unexpected(fault, text, "a / before the mask, as in 192.0.2.0/255.255.255.0")
+        if network := parse_network(word):
+            networks.append(network)
+        elif not (name := _host_name(word)):
+            raise unexpected(fault, word, expected)
+        elif words[1:] and "." not in name and name != "localhost":
+            # A remark is not to be looked up as a host.
+            raise unexpected(fault, text, "a # before a remark, or a host's full name")
+        else:
+            names.append(name)
+    return networks, names
+
+
 def unmapped(written: str) -> str:
     """Files that kept IPv4 addresses in their mapped form must go on matching them."""
     return re.sub(r"^\^?::ffff:(?=[0-9])", "^", written)
@@ -62,11 +81,10 @@ class _Reader:
             return _with_pattern(rule, unmapped(value.text), self._problems.stalls)
         if value.text.startswith(("/", "./", "../")):
             return self._list(rule, files.beside(self._problems.path, value.text))
-        if network := parse_network(value.text):
-            return rule._replace(networks=(network,))
-        if name := _host_name(value.text):
-            return rule._replace(names=(name,))
-        raise unexpected("bad address", value.text, f"{_ENTRY}, a /list/file or a quoted pattern")
+        networks, names = _entries(
+            value.text, "bad address", f"{_ENTRY}, a /list/file or a quoted pattern"
+        )
+        return rule._replace(networks=tuple(networks), names=tuple(names))
 
     def _list(self, rule: AddressLine, path: str) -> AddressLine:
         too_many = ValueError(f"the list files hold more than the limit of {MOST_LISTED} entries")
@@ -87,11 +105,15 @@ class _Reader:
             entry = line.text.partition("#")[0].rstrip()
             if network := parse_network(entry):
                 networks.append(network)
-            elif name := _host_name(entry):
-                names.append(name)
+                continue
+            try:
+                more_networks, more_names = _entries(entry, "bad entry", _ENTRY)
+            except ValueError as fault:
+                self._problems.add(Problem(path, line.number, str(fault)))
             else:
-                message = str(unexpected("bad entry", entry, _ENTRY))
-                self._problems.add(Problem(path, line.number, message))
+                networks += more_networks
+                names += more_names
+                self._listed += len(more_networks) + len(more_names) - 1
         return rule._replace(networks=networks, names=names)
 
 

@@ -89,7 +89,7 @@ FAULTS = {
         ("+192.0.2.x", BROKEN, "bad address"),
         ("+192.0.2.0/33", BROKEN, "bad address"),
         ("+192.0.2.1-9", BROKEN, "bad address"),
-        ("+192.0.2.1 192.0.2.2", BROKEN, "bad address"),
+        ("+192.0.2.1 192.0.2", BROKEN, "bad address"),
         ("+DEFAULT", BROKEN, "bad address"),
         ("-''", BROKEN, "one pattern"),
         ("+'^1' +'^2'", BROKEN, "one pattern"),
