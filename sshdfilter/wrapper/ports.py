@@ -1,43 +1,52 @@
-"""The ports of an sshd that is not our child."""
+"""The ports of an sshd that is not our child.
+
+They come from the kernel, and only from root's processes of sshd's own program. No log line and
+no process that a user has named `sshd` can add one.
+"""
 
 from __future__ import annotations
 
 import os
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 
 from sshdfilter.core.options import Options
 from sshdfilter.system import processes
 from sshdfilter.wrapper.command_line import is_dropbear
 
-_SSHD_CONFIG = "/etc/ssh/sshd_config"
-_SETTING = re.compile(r"^\s*(port|listenaddress|include)[\s=]+([^#\n]+)", re.I | re.M)
+SSHD_CONFIG = "/etc/ssh/sshd_config"
+_SETTING = re.compile(r"^\s*(\w+)[\s=]+([^#\n]+)", re.M)
+_LISTEN = "0A"
 
 
-def _settings(path: str, depth: int = 0) -> list[tuple[str, str]]:
+def settings(path: str, match: str = "", depth: int = 0) -> list[tuple[str, str, str]]:
+    """Each keyword in lower case, its first value, and the `Match` criteria that it is under."""
     found = []
     with suppress(OSError), open(path, encoding="latin-1") as file:
         for key, value in _SETTING.findall(file.read()):
-            values = value.replace('"', "").split() or [""]
-            if key.lower() != "include":
-                found.append((key.lower(), values[0]))
+            key, values = key.lower(), value.replace('"', "").split() or [""]
+            if key == "match":
+                match = "" if values[0].lower() == "all" else " ".join(values)
+            elif key != "include":
+                found.append((key, values[0], match))
             elif depth < 4:
                 from glob import glob
 
-                patterns = [os.path.join(os.path.dirname(_SSHD_CONFIG), each) for each in values]
+                patterns = [os.path.join(os.path.dirname(SSHD_CONFIG), each) for each in values]
                 for included in sorted(each for pattern in patterns for each in glob(pattern)):
-                    found += _settings(included, depth + 1)
+                    found += settings(included, match, depth + 1)
     return found
 
 
 def configured_ports(options: Options) -> list[int]:
     """By `sshd_config`, which unlike `sshd -T` needs no root. Empty if it cannot be read."""
-    if is_dropbear(options) or not os.access(_SSHD_CONFIG, os.R_OK):
+    if is_dropbear(options) or not os.access(SSHD_CONFIG, os.R_OK):
         return []
-    settings = _settings(_SSHD_CONFIG)
-    general = {int(v) for key, v in settings if key == "port" and v.isdecimal()} or {22}
+    found = settings(SSHD_CONFIG)
+    general = {int(v) for key, v, _ in found if key == "port" and v.isdecimal()} or {22}
     ports = set()
-    for address in [value for key, value in settings if key == "listenaddress"] or [""]:
+    for address in [value for key, value, _ in found if key == "listenaddress"] or [""]:
         own = re.fullmatch(r"(?:\[.*\]|[^:]*):([0-9]+)", address)
         ports |= {int(own[1])} if own else general
     return sorted(ports)
@@ -45,6 +54,10 @@ def configured_ports(options: Options) -> list[int]:
 
 def current_ports(options: Options) -> list[int]:
     """Where the sshd that `logpid` or `sshdname` names listens, or else is set to."""
+    return processes.listening_ports(listeners(options)) or configured_ports(options) or [22]
+
+
+def listeners(options: Options) -> list[int]:
     logpid = options.logpid
     if isinstance(logpid, str):
         try:
@@ -52,14 +65,63 @@ def current_ports(options: Options) -> list[int]:
                 logpid = int(file.read())
         except (OSError, ValueError):
             logpid = 0
-    # Only root's, and not a session's: those listen on the ports that users forward.
-    name = "dropbear" if is_dropbear(options) else options.sshdname
-    pids = [logpid] if logpid > 0 else list(filter(_is_listener, processes.named(name)))
-    return processes.listening_ports(pids) or configured_ports(options) or [22]
+    if logpid > 0:
+        return [logpid]
+    named = "dropbear" if is_dropbear(options) else options.sshdname
+    found = [pid for pid in servers(options, processes.all_pids()) if _is_listener(pid)]
+    # A second server's name is an administrator's choice; `sshd.pam` is a distribution's.
+    names = re.compile(rf"(?:in\.|open|hpn|gsi)?{re.escape(named[:15])}(?:\.\w+)?\n")
+    return [pid for pid in found if names.fullmatch(processes.read(pid, "comm"))]
+
+
+def servers(options: Options, pids: Iterable[int]) -> list[int]:
+    """Those that are root's and run an SSH server's program."""
+    program = re.compile(f"sshd(?!filt)|dropbear|{re.escape(options.sshdname[:15])}(?!filt)")
+    given = os.path.realpath(options.sshdpath)
+
+    def genuine(pid: int) -> bool:
+        # Anyone can run sudo under the name sshd, with a socket of their own left open.
+        try:
+            path = os.readlink(f"/proc/{pid}/exe")
+        except OSError:
+            return False
+        known = path == given or program.search(os.path.basename(path))
+        return bool(known) and "\nUid:\t0\t" in processes.read(pid, "status")
+
+    return [pid for pid in pids if program.search(processes.read(pid, "comm")) and genuine(pid)]
 
 
 def _is_listener(pid: int) -> bool:
-    as_root = "\nUid:\t0\t" in processes.read(pid, "status")
+    """And not a session's process: those listen on the ports that users forward."""
     forked = processes.read(processes.parent(pid), "comm") == processes.read(pid, "comm")
-    titled_session = re.match(r"[\w-]+: [^/ ]", processes.read(pid, "cmdline"))
-    return as_root and not forked and not titled_session
+    titled_session = re.match(r"[\w.-]+: (?!.*\[listener\])[^/ ]", processes.read(pid, "cmdline"))
+    return not forked and not titled_session
+
+
+def _sockets(pid: int) -> set[str]:
+    links = set()
+    with suppress(OSError):
+        for fd in os.listdir(f"/proc/{pid}/fd"):
+            with suppress(OSError):
+                links.add(os.readlink(f"/proc/{pid}/fd/{fd}"))
+    return {link[8:-1] for link in links if link.startswith("socket:[")}
+
+
+def served_ports(pids: list[int]) -> set[int]:
+    """The ports on which these servers, all of one network namespace, were handed a client.
+
+    Another process listens there, as inetd does. That leaves out what a session forwards.
+    """
+    held = {inode for pid in pids for inode in _sockets(pid)}
+    served: set[int] = set()
+    others: set[int] = set()
+    forwarded: set[int] = set()
+    sessions = {inode for pid in pids if not _is_listener(pid) for inode in _sockets(pid)}
+    for table in ("net/tcp", "net/tcp6") if held else ():
+        for fields in map(str.split, processes.read(pids[0], table).splitlines()[1:]):
+            port, inode = int(fields[1][-4:], 16), fields[9]
+            if fields[3] == _LISTEN:
+                (forwarded if inode in sessions else others).add(port)
+            elif inode in held:
+                served.add(port)
+    return served & others - forwarded
