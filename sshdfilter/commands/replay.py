@@ -34,6 +34,7 @@ _FEW_LINES = 20
 _EXAMPLES = """examples:
   sshdfilter replay /var/log/auth.log*        rotated logs, in time order
   sshdfilter replay --config new.rc auth.log  try a rulebook before using it
+  sshdfilter replay --service exim mainlog    another service's log
   journalctl -u ssh | sshdfilter replay -     the journal
   sshdfilter replay -                         paste a line, see how it is read
   sshdfilter replay --html ssh.html auth.log  also write a page with plots"""
@@ -46,6 +47,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--html", metavar="FILE", type=file_name, help="also write a page with plots"
     )
+    parser.add_argument(
+        "--service", metavar="NAME", help="the log is another service's; see sshdfilter services"
+    )
     parser.epilog = _EXAMPLES
 
 
@@ -53,7 +57,7 @@ def _warn(text: str) -> None:
     print(f"sshdfilter: warning: {escape(text)}", file=sys.stderr)
 
 
-def _rulebook(path: str | None) -> Config:
+def _rulebook(path: str | None, service: str | None) -> Config:
     config = rulebooks.load(path)
     if config.broken:
         raise Fault("\n".join(str(problem) for problem in config.problems if problem.error))
@@ -61,7 +65,7 @@ def _rulebook(path: str | None) -> Config:
         print(f"sshdfilter: {problem}", file=sys.stderr)
     if any(line.names for line in config.addresses):
         _warn("replay looks up no names, so IPPOLICY's host names match no address here")
-    return config
+    return config if service is None else rulebooks.for_service(config, service)
 
 
 def _files(paths: Sequence[str]) -> list[LogFile]:
@@ -115,7 +119,7 @@ def _play(replay: Replay, logs: Sequence[Log], with_bar: bool) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    config, files = _rulebook(arguments.config), _files(arguments.files)
+    config, files = _rulebook(arguments.config, arguments.service), _files(arguments.files)
     totals, history, explanations = Totals(), Summary(), None
     observers: list[Observer] = [totals]
     if arguments.html:
@@ -123,7 +127,7 @@ def run(arguments: argparse.Namespace) -> int:
 
         page.check_path(arguments.html)
         observers.append(History(history.add))
-    logs = in_order(files, reading_of(config.options.sshdname).parser())
+    logs = in_order(files, reading_of(config.options.sshdname, config.pack).parser())
     if arguments.json:
         observers.append(JsonLines([log.file.path for log in logs]))
     page_alone = arguments.html == "/dev/stdout"
@@ -141,7 +145,7 @@ def run(arguments: argparse.Namespace) -> int:
         lines = [*([""] if explanations else []), *plain.summary(replay, totals, config.path)]
         print("\n".join(map(escape, lines)))
     sys.stdout.flush()
-    for caution in _cautions(replay, totals, config.options.sshdname):
+    for caution in _cautions(replay, totals, arguments.service or config.options.sshdname):
         _warn(caution)
     if arguments.html:
         more = f" and {counted(len(files) - 1, 'other log')}" if files[1:] else ""

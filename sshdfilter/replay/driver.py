@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import closing
 
-from sshdfilter.config.packs import recogniser_for
+from sshdfilter.config.services import recogniser_of
 from sshdfilter.core.config import Config
 from sshdfilter.core.decisions import BLOCKED, Decision
 from sshdfilter.core.engine import Engine
@@ -40,7 +40,7 @@ class Replay:
     def __init__(
         self, config: Config, observers: Sequence[Observer], tracer: Observer | None = None
     ) -> None:
-        self.recogniser = recogniser_for(config, resolve=False)
+        self.recogniser = recogniser_of(config)
         self.engine = Engine(config, self.recogniser, Ledger(config, live=False))
         self.progress = Progress()
         self.rank = 0  # of the log in hand

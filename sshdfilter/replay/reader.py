@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import heapq
 from collections.abc import Generator, Iterator, Sequence
-from typing import NamedTuple, Optional
+from typing import TYPE_CHECKING, Any, NamedTuple, Optional
 
 from sshdfilter.core.config import Config
-from sshdfilter.core.recogniser import Match, Recogniser
 from sshdfilter.replay.order import Log
 from sshdfilter.replay.stamps import Stamps
 from sshdfilter.sources.reading import reading_of
 from sshdfilter.text import FOREVER
 
+if TYPE_CHECKING:
+    from sshdfilter.core.recogniser import Recogniser
+    from sshdfilter.core.service_recogniser import ServiceRecogniser
+
 # The log's rank, the line's number, its time if there has been a stamp, and the record's text,
 # pid, repeats and match. A line that is not the server's has no text.
-Row = tuple[int, int, Optional[float], str, Optional[int], int, Optional[Match]]
+Row = tuple[int, int, Optional[float], str, Optional[int], int, Any]
 
 
 class Progress(NamedTuple):
@@ -35,14 +38,18 @@ class Progress(NamedTuple):
 
 class Reader:
     def __init__(
-        self, logs: Sequence[Log], recogniser: Recogniser, config: Config, every_line: bool
+        self,
+        logs: Sequence[Log],
+        recogniser: Recogniser | ServiceRecogniser,
+        config: Config,
+        every_line: bool,
     ) -> None:
         self._logs = logs
         self._match = recogniser.match
         self._every_line = every_line
         idle = () if every_line else recogniser.idle
-        sshdname = config.options.sshdname
-        reading = reading_of(sshdname, idle=idle, on_lookalike=self._note_lookalike)
+        sshdname, pack = config.options.sshdname, config.pack
+        reading = reading_of(sshdname, pack, idle=idle, on_lookalike=self._note_lookalike)
         self._parsers = [reading.parser() for _ in logs]
         self._stamps = [Stamps(log.latest) for log in logs]
         self._unfollowed, self._cause = 0, ""

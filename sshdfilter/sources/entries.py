@@ -7,6 +7,7 @@ import re
 from contextlib import suppress
 from typing import Any
 
+from sshdfilter.core.recogniser import MAYBE_CUT
 from sshdfilter.sources.headers import Fields, compiled
 from sshdfilter.sources.server import Server
 from sshdfilter.text import decode
@@ -16,7 +17,7 @@ Entry = dict[str, Any]
 # Why an entry may not be the server's own words.
 USER, CONTAINER, STDERR, PROGRAM = "user", "container", "stderr", "program"
 JOURNAL_FIELDS = (
-    "MESSAGE,SYSLOG_IDENTIFIER,SYSLOG_PID,CONTAINER_NAME,CONTAINER_ID,"
+    "MESSAGE,SYSLOG_RAW,SYSLOG_IDENTIFIER,SYSLOG_PID,CONTAINER_NAME,CONTAINER_ID,"
     "_UID,_PID,_TRANSPORT,_EXE,_COMM,_CMDLINE,_SYSTEMD_CGROUP"
 )
 
@@ -57,6 +58,13 @@ def field(entry: Entry, *names: str) -> str:
             with suppress(TypeError, ValueError):
                 return decode(bytes(value))
     return ""
+
+
+def message_of(entry: Entry) -> str:
+    """With the spaces that journald trimmed, if they show that a long message was cut."""
+    text, raw = field(entry, "MESSAGE").rstrip("\r\n"), field(entry, "SYSLOG_RAW").rstrip("\n\0")
+    padded = text + raw[len(raw.rstrip(" ")) :]
+    return padded if len(padded) >= MAYBE_CUT else text
 
 
 def pid_of(entry: Entry, *names: str) -> str | None:
@@ -139,13 +147,13 @@ class Judge:
     def _exported(self, entry: Entry) -> Fields:
         """A line of `journalctl -o json`. Whoever names such a file asks for its containers."""
         doubt = self.doubt({"_UID": "0", **entry})
-        micros, text = field(entry, "__REALTIME_TIMESTAMP"), field(entry, "MESSAGE")
+        micros, text = field(entry, "__REALTIME_TIMESTAMP"), message_of(entry)
         return {
             "stamp": micros and f"{micros[:-6]}.{micros[-6:]}",
             "host": field(entry, "_HOSTNAME"),
             "tag": field(entry, "SYSLOG_IDENTIFIER", "_COMM"),
             "pid": None if doubt == CONTAINER else pid_of(entry, *WRITER),
-            "text": "" if doubt == USER else text.rstrip("\r\n"),
+            "text": "" if doubt == USER else text,
             "stream": doubt if doubt in (CONTAINER, STDERR) else None,
             "foreign": (program_of(entry) or "a program") if doubt == PROGRAM else None,
         }

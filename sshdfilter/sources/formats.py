@@ -48,7 +48,7 @@ _MOST_HOSTS = 4096
 
 
 class Header(NamedTuple):
-    """What a server's own header says, and the message after it."""
+    """What a server's own header says, and the message."""
 
     stamp: str
     pid: int | None
@@ -172,8 +172,7 @@ class LineParser:
             if inner.get("tag") == "" and not self._server.sshdname:
                 inner["tag"] = None
             outer = _within(outer, inner)
-        own = self.own_header(outer.get("text") or "")
-        return _within(outer, _as_fields(own)) if own else outer
+        return outer
 
     def _json(self, line: str) -> Fields | None:
         if self._judge is None:
@@ -201,7 +200,7 @@ class LineParser:
             text, repeat = folded[2].removesuffix(_ESCAPED_CR), self._count(folded[1])
         # Spaces at the end may be a client's, where the cut fell, so they count towards the length.
         if fields.get("level") and len(text) in _BUSYBOX_CUT:
-            text = text.ljust(MAYBE_CUT if self._server.sshdname else len(text))
+            text = text.ljust(MAYBE_CUT)
         if len(text) < MAYBE_CUT:
             text = text.rstrip()
         return (fields.get("stamp") or "", text, pid, repeat) if text and repeat else None

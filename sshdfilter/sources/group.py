@@ -15,6 +15,7 @@ from sshdfilter.system.loop import Loop
 
 # Each kind of source is imported when a rulebook names it: the wrapper alone pays for none.
 if TYPE_CHECKING:
+    from sshdfilter.core.service_pack import ServicePack
     from sshdfilter.sources.duplicates import Duplicates
     from sshdfilter.sources.lineage import Lineage
     from sshdfilter.sources.lookalikes import Lookalikes
@@ -34,6 +35,7 @@ class Sources:
         options: Options,
         deliver: Callable[[Record], object],
         on_end: Callable[[], None],
+        pack: ServicePack | None = None,
     ) -> None:
         """`deliver` says whether the record gave an event. With no `pack`, the logs are sshd's."""
         self._on_end = on_end
@@ -49,10 +51,12 @@ class Sources:
 
             self._duplicates = duplicates.Duplicates(len(self._names))
         if self._names != [WRAPPER]:
-            self._open_logs(loop, log, options)
+            self._open_logs(loop, log, options, pack)
 
-    def _open_logs(self, loop: Loop, log: Logger, options: Options) -> None:
-        from sshdfilter.sources import lookalikes, reading, source
+    def _open_logs(
+        self, loop: Loop, log: Logger, options: Options, pack: ServicePack | None
+    ) -> None:
+        from sshdfilter.sources import forgeable, lookalikes, reading, source
 
         if options.logpid:
             from sshdfilter.sources import lineage
@@ -65,11 +69,13 @@ class Sources:
             if not accepts or accepts(pid):
                 skipped.note(cause)
 
-        how = reading.reading_of(options.sshdname, accepts=accepts, on_lookalike=note)
+        how = reading.reading_of(options.sshdname, pack, accepts=accepts, on_lookalike=note)
         for index, name in enumerate(self._names):
             if name != WRAPPER:
                 channel = source.Channel(loop, log, name, how, partial(self._from_log, index))
                 self._sources[channel] = self._open(channel)
+                if pack is None and forgeable.holds_stderr(name, options):
+                    channel.warn_of_raw_lines()
 
     def _open(self, channel: Channel) -> Source:
         if channel.name == STANDARD_INPUT:
@@ -128,6 +134,11 @@ class Sources:
     def _of_lookalikes(self, blinding: bool) -> list[str]:
         met = self._lookalikes
         return [met.complaint] if met and met.complaint and met.blinding == blinding else []
+
+    @property
+    def forgeable(self) -> bool:
+        """Whether a log holds sshd's stderr, as a container's does."""
+        return any(channel.forgeable for channel in self._sources)
 
     @property
     def skipped(self) -> int:

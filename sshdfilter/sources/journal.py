@@ -64,7 +64,7 @@ class Query:
 
     def record_of(self, entry: Entry) -> Record | None:
         """What the server said, or None for an entry that is not its own."""
-        text, tag = field(entry, "MESSAGE").rstrip("\r\n"), field(entry, "SYSLOG_IDENTIFIER")
+        text, tag = entries.message_of(entry), field(entry, "SYSLOG_IDENTIFIER")
         if self.container:
             asked = field(entry, "_UID") == "0" and field(entry, "CONTAINER_NAME") == self.container
             return self._parser.parse(text.replace("\n", " ")) if asked else None
@@ -79,16 +79,11 @@ class Query:
         if self._parser.follows(tag):
             self.on_stderr = doubt == entries.STDERR
             if doubt is None:
-                return self._message(text, int(digits) if digits else None)
+                return Record(text, int(digits) if digits else None) if text else None
             self.skipped += 1
         if self._reading.server.sshdname and lookalikes.begins_like_sshd(text):
             self._reading.on_lookalike(_cause(entry, doubt), int(sender) if sender else None)
         return None
-
-    def _message(self, text: str, pid: int | None) -> Record | None:
-        if own := self._parser.own_header(text):
-            text, pid = own.text, pid if own.pid is None else own.pid
-        return Record(text, pid) if text else None
 
 
 def _cause(entry: Entry, doubt: str | None) -> str:

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sshdfilter.sources.formats import LineParser
 from sshdfilter.sources.hosts import Hosts
 from sshdfilter.sources.lookalikes import Notify
-from sshdfilter.sources.server import Server, sshd
+from sshdfilter.sources.server import Server, service, sshd
+
+if TYPE_CHECKING:
+    from sshdfilter.core.service_pack import ServicePack
 
 
 class Reading(NamedTuple):
@@ -21,6 +24,7 @@ class Reading(NamedTuple):
 
 def reading_of(
     sshdname: str,
+    pack: ServicePack | None = None,
     *,
     hosts: Hosts | None = None,
     idle: Sequence[str] = (),
@@ -28,5 +32,10 @@ def reading_of(
     on_lookalike: Notify = lambda cause, pid: None,
 ) -> Reading:
     hosts = hosts or Hosts()
-    parser = partial(LineParser, sshdname, idle, hosts=hosts, on_lookalike=on_lookalike)
-    return Reading(sshd(sshdname), parser, accepts, on_lookalike)
+    if pack is None:
+        parser = partial(LineParser, sshdname, idle, hosts=hosts, on_lookalike=on_lookalike)
+        return Reading(sshd(sshdname), parser, accepts, on_lookalike)
+    from sshdfilter.sources.service_lines import ServiceLineParser
+
+    server = service(pack.tags, pack.users)
+    return Reading(server, partial(ServiceLineParser, pack, hosts), accepts, on_lookalike)

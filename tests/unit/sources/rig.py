@@ -25,10 +25,15 @@ class Notes(list):
 
 
 class Rig(AbstractContextManager):
-    def __init__(self, *names, **settings):
+    def __init__(self, *names, pack=None, event_in=None, **settings):
         self.loop, self.log, self.records = Loop(), Notes(), []
         chosen = options(logsource=list(names), **settings)
-        self.sources = Sources(self.loop, self.log, chosen, self.records.append, lambda: None)
+
+        def deliver(record):
+            self.records.append(record)
+            return record.text == event_in
+
+        self.sources = Sources(self.loop, self.log, chosen, deliver, lambda: None, pack)
 
     @property
     def texts(self):

@@ -35,6 +35,8 @@ def read(fields, logsource="journal", **how):
         ({"_EXE": "/usr/sbin/sshd.pam", "SYSLOG_IDENTIFIER": "sshd.pam"}, Record(SAID, 7)),
         ({"SYSLOG_PID": "8"}, Record(SAID, 8)),
         ({**PYTHON, "_CMDLINE": "python3 -m sshdfilter -D"}, Record(SAID, 8)),
+        ({"SYSLOG_RAW": f"<38>sshd: {SAID}  \n"}, Record(SAID, 7)),
+        ({"SYSLOG_RAW": f"<38>sshd: {SAID:500}\n"}, Record(f"{SAID:500}", 7)),
         ({"MESSAGE": [122, 255]}, Record(r"z\xff", 7)),
         ({**DROPBEAR, "MESSAGE": "[9] Dec 21 07:00:00 said"}, Record("said", 9)),
     ],
