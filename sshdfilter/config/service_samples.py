@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -9,6 +10,7 @@ from typing import NamedTuple
 
 from sshdfilter.addresses import parse_address
 from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, Event
+from sshdfilter.core.line_breaks import LineBreakFilter
 from sshdfilter.core.service_pack import ServicePack, ServicePattern
 from sshdfilter.core.service_recogniser import ServiceRecogniser
 
@@ -99,12 +101,12 @@ def _reading(line: str) -> Reading:
 def _feed(pack: ServicePack, messages: list[str]) -> tuple[list[Event], set[str | None]]:
     """The events, and the names of the patterns that read the messages."""
     recogniser = ServiceRecogniser(pack)
-    events: list[Event] = []
-    used = set()
-    for message in messages:
-        events += recogniser.feed(message, _PID, 0)
-        used.add(recogniser.last_pattern)
-    return events, used
+    held: LineBreakFilter[str] = LineBreakFilter(pack, live=True)
+    believed = [kept for message in messages for kept in held.add(message, message, 0)]
+    believed += held.release(math.inf)
+    events = [event for message in believed for event in recogniser.feed(message, _PID, 0)]
+    matches = map(recogniser.match, messages)
+    return events, {pack.patterns[match.pattern].name if match else None for match in matches}
 
 
 def _shown(readings: list[Reading]) -> str:

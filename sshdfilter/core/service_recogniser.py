@@ -23,6 +23,7 @@ MOST_SESSIONS = 10_000
 SESSION_TIME = 3600
 # The pieces of a split message follow at once, but a stamp may show the next second.
 SPLIT_TIME = 1
+COPY_TIME = 1
 _LONGEST_FIELD = 256
 
 _Key = TypeVar("_Key")
@@ -56,7 +57,7 @@ class ServiceRecogniser:
         self._pack = pack
         self._borrows = [not _has_address(pattern) for pattern in pack.patterns]
         self._sessions: OrderedDict[str | int, _Session] = OrderedDict()
-        self._uncopied: OrderedDict[int, int] = OrderedDict()
+        self._uncopied: OrderedDict[int, tuple[int, float]] = OrderedDict()
         self._split_at = -math.inf
         self._failures, self._logins = Witnesses(), Witnesses()
         self._pairs_reports = any(map(_names_witness, pack.patterns))
@@ -112,7 +113,7 @@ class ServiceRecogniser:
         if key and self._borrows[match.pattern]:
             match = self._joined(match, key, now)
         if pattern.twice and pid is not None:
-            repeat = self._without_copies(text, pid, repeat)
+            repeat = self._without_copies(text, pid, now, repeat)
         return self._events(pattern.role, match, text, now, repeat)
 
     def adopt(self, other: ServiceRecogniser) -> None:
@@ -138,12 +139,13 @@ class ServiceRecogniser:
             count = witnesses.unreported(report, count, now)
         return (Event(kind, address, user, match.port, count, True, text),) if count else ()
 
-    def _without_copies(self, text: str, pid: int, repeat: int) -> int:
+    def _without_copies(self, text: str, pid: int, now: float, repeat: int) -> int:
         """Of a process's identical messages in a row, every second one is a copy."""
-        if self._uncopied.pop(pid, None) == hash(text):
+        last, written = self._uncopied.pop(pid, (None, now))
+        if last == hash(text) and abs(now - written) < COPY_TIME:
             repeat -= 1
         if repeat % 2:
-            _keep(self._uncopied, pid, hash(text))
+            _keep(self._uncopied, pid, (hash(text), now))
         return (repeat + 1) // 2
 
     def _joined(self, match: ServiceMatch, key: str | int, now: float) -> ServiceMatch:

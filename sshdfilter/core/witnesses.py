@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 # Dovecot sums up a connection when it ends, which may be three minutes after its first guess.
 PAIRING_TIME = 300
-# The connections that a mail client opens together.
+# A mail client opens several connections together, and each may pass several databases.
 BURST_TIME = 2
 MOST_ADDRESSES = 5000
 MOST_ATTEMPTS = 32  # of one address
@@ -59,6 +59,5 @@ def _same(one: Report, other: Report) -> bool:
 
 def _in_burst(attempt: _Attempt, report: Report, now: float) -> bool:
     first = attempt.first
-    again = report.session is not None and report.session == first.session
-    recent = abs(now - attempt.time) < BURST_TIME
-    return recent and first.doubtful and first.user == report.user and not again
+    suspected = first.doubtful or report.witness in attempt.witnesses
+    return suspected and first.user == report.user and abs(now - attempt.time) < BURST_TIME
