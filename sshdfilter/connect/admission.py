@@ -87,8 +87,7 @@ def _from_daemon(client: str, options: Options) -> dict[str, Any] | None:
 
 
 def _stored_objection(ledger: Ledger, client: str, now: float) -> str | None:
-    for target, block in ledger.blocks.covering(client, now):
-        if not ledger.lift_if_exempt(target, now):
-            return block.reason
+    if blocks := ledger.blocking(client, now):
+        return blocks[0][1].reason
     line = ledger.standing(client, now)
     return line.text if line and not line.exempt else None

@@ -125,8 +125,8 @@ class CatchUp:
             event = Event(NOAUTH, client, evidence=f"connection from {client}")
             self._carry_out(event, ledger.judge(event, now), 1)
         for target, _ in ledger.blocks.covering(client, now):
-            if exemption := ledger.lift_if_exempt(target, now):
-                self._lift(target, f"exempt by {exemption.text}")
+            if why := ledger.lift_if_void(target, now):
+                self._lift(target, why)
 
     def _lift(self, target: str, why: str) -> None:
         self.lifted.append(target)

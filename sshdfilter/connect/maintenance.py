@@ -92,7 +92,7 @@ class _Maintenance:
             meta: dict[str, object] = {}
             if _enforcing(self._options):
                 # The firewall keeps such a client from making the call that would lift its block.
-                ended += stored.lift_exempt() if tidying else []
+                ended += stored.lift_void() if tidying else []
                 moments.append(now + self._enforce(stored, ended, meta))
             self._announce()
             if self._options.mail or self._options.mailto:
@@ -107,20 +107,23 @@ class _Maintenance:
         from sshdfilter.wrapper.ports import current_ports
 
         catch_up, options, loop = self._catch_up, self._options, self._loop
-        left = {target: seconds for target, seconds in stored.blocks() if seconds > 0}
         placed = {*catch_up.extended, *(decision.target for _, decision in catch_up.blocked)}
+        pieces, stale = stored.fit({*placed, *ended, *catch_up.lifted})
+        now = stored.clock.now()
+        left = dict(pieces.in_force(now))
         try:
             enforcer = Enforcer(loop, self._log, options, left.items)
         except Fault as fault:
             self._refused = dict.fromkeys(placed, str(fault))
             return FOREVER
-        meta.update(enforced=True, ports=(ports := options.ports or current_ports(options)))
+        ports = options.ports or current_ports(options)
+        meta.update(enforced=True, ports=ports, pieces=pieces.of)
         with closing(enforcer):
             enforcer.attach(ports)
-            for target in {*ended, *catch_up.lifted} - left.keys():
-                enforcer.unblock(target)
-            for target in placed & left.keys():
-                enforcer.block(target, left[target], partial(self._refused.__setitem__, target))
+            for entry in stale & left.keys():
+                enforcer.block(entry, left[entry], partial(self._refused.__setitem__, entry))
+            for entry in stale - left.keys():
+                enforcer.unblock(entry)
             loop.run(lambda: enforcer.idle, 2 * options.command_timeout)
             # The outcomes are told at the end of the loop's turn.
             told: list[bool] = []
@@ -128,7 +131,7 @@ class _Maintenance:
             loop.run(lambda: told)
             if enforcer.fault:
                 self._log.error(enforcer.fault)
-        return min(left.values(), default=FOREVER)
+        return min([*left.values(), pieces.next_closing() - now])
 
     def _announce(self) -> None:
         for _, decision in self._catch_up.blocked:

@@ -136,8 +136,6 @@ class Monitor:
         blocker = self._blocker
         if blocker.config.options.firewall != "null":
             now = blocker.clock.now()
-            # A login in the same turn may have lifted a block again.
-            targets = [each for each in targets if blocker.ledger.blocks.get(each, now)]
             self._cutoff.cut(
                 targets,
                 blocker.ports,

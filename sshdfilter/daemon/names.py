@@ -62,7 +62,7 @@ class PolicyNames:
         if answers != old:
             blocker.store.set_meta("names", answers)
             blocker.ledger.policy.set_answers(answers)
-            blocker.lift_exempt()
+            blocker.review_all()
             blocker.settle()
 
     def close(self) -> None:

@@ -122,7 +122,7 @@ class Protection:
 
     def _own_changed(self, addresses: list[str]) -> None:
         self.blocker.set_own(addresses)
-        self.blocker.lift_exempt()
+        self.blocker.review_all()
 
     def _sweep(self) -> None:
         self._sweeper = self._loop.later(_SWEEP, self._sweep)
@@ -141,7 +141,7 @@ class Protection:
         self._listening = listening
 
         def restored(_: str | None) -> None:
-            blocker.lift_exempt()
+            blocker.review_all()
             done()
 
         if ports != blocker.ports:
@@ -166,7 +166,7 @@ class Protection:
             self.sources.close()
             self.sources = self._open_sources()
         self.names.refresh()
-        self.blocker.lift_exempt()
+        self.blocker.review_all()
         # Always, since the rulebook decides which of the fleet's blocks count here.
         self._loop.call(self._join_fleet)
         if changed.intersection(_FIREWALL_OPTIONS) or self.blocker.enforcer is None:
