@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterator, Sequence
 from ipaddress import ip_address, summarize_address_range
 
-from sshdfilter.addresses import Network
+from sshdfilter.addresses import Network, parse_network
 from sshdfilter.blocklists.model import Item, Listing, network_of, shown
 
 _FIELD = re.compile(r"""[^\s,;"']+""")
 _ADDRESS_LIKE = re.compile(r"\d+\.\d+\.\d+\.\d|\[?[0-9a-f:]*::|\[?(?:[0-9a-f]+:){7}", re.IGNORECASE)
 _HEADING = re.compile(
-    r"""["']?(?:(?:src|source)[ _]?)?(?:ip|addr|net|cidr)[a-z0-9 _]*(?:["',;\t]|$)"""
+    r"""["']?(?:(?:src|source)[ _]?)?(?:ip|addr|net|cidr|start)[a-z0-9 _]*(?:["',;\t]|$)"""
 )
 _SPACED = re.compile(rf" ?(/(?= ?\d)|-(?= ?(?:{_ADDRESS_LIKE.pattern}))) ?", re.IGNORECASE)
 
@@ -22,10 +22,19 @@ def resembles(line: str) -> bool:
     return bool(first and _ADDRESS_LIKE.match(first.group()))
 
 
+def _spans(first: str, last: str, prefix: str) -> bool:
+    """DShield gives a network as its first address, its last and its prefix length."""
+    network = parse_network(f"{first}/{prefix}") if prefix.isdigit() else None
+    end = network and parse_network(last)
+    return bool(network and end and end.first == network.last)
+
+
 def _fields(line: str) -> list[str]:
     """A row of addresses, or one address with remarks after it."""
     text = _SPACED.sub(r"\1", " ".join(line.partition("#")[0].split()))
     fields = _FIELD.findall(text)
+    if len(fields) > 2 and _spans(*fields[:3]):
+        return [f"{fields[0]}/{fields[2]}"]
     if len(fields) > 1 and fields[1].startswith("255.") and _ADDRESS_LIKE.match(fields[1]):
         return [f"{fields[0]}/{fields[1]}"]
     return fields if len(fields) > 1 and _ADDRESS_LIKE.match(fields[1]) else fields[:1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 
-from sshdfilter.blocklists import fail2ban, hosts, native, plain, sentry, sshguard
+from sshdfilter.blocklists import fail2ban, hosts, native, plain, sentry, spamhaus, sshguard
 from sshdfilter.blocklists.model import Listing
 from sshdfilter.config.files import decode
 from sshdfilter.errors import Fault
@@ -13,8 +13,14 @@ from sshdfilter.errors import Fault
 LARGEST = 64 << 20
 
 # Of two that fit as many lines, the earlier is taken.
-_TEXT_FORMATS = {"plain": plain, "sshdfilter": native, "sshguard": sshguard, "hosts": hosts}
-FORMATS = (*_TEXT_FORMATS, "sentry", "fail2ban")
+TEXT_FORMATS = {
+    "plain": plain,
+    "spamhaus": spamhaus,
+    "sshdfilter": native,
+    "sshguard": sshguard,
+    "hosts": hosts,
+}
+FORMATS = (*TEXT_FORMATS, "sentry", "fail2ban")
 
 _LINES_TO_TELL_BY = 1000
 
@@ -29,14 +35,19 @@ def read(path: str, told: str | None = None) -> tuple[str, Listing]:
     if told == "fail2ban" or (told is None and data.startswith(fail2ban.MAGIC)):
         _read_database(path, data, listing)
         return "fail2ban", listing
-    lines = _lines_of(listing.path, data)
+    return read_text(data, told, listing), listing
+
+
+def read_text(data: bytes, told: str | None, listing: Listing) -> str:
+    """Fills the listing, and gives the format's name. Raises Fault."""
+    path, lines = listing.path, _lines_of(listing.path, data)
     name = told or _format_of(listing.path, lines)
     beside = os.path.join(os.path.dirname(path), "hosts.allow")
     if name == "hosts" and os.path.basename(path) == "hosts.deny" and os.path.isfile(beside):
         hosts.read(lines, listing, _lines_of(beside, _bytes_of(beside)))
     else:
-        _TEXT_FORMATS[name].read(lines, listing)
-    return name, listing
+        TEXT_FORMATS[name].read(lines, listing)
+    return name
 
 
 def _bytes_of(path: str) -> bytes:
@@ -84,7 +95,7 @@ def _format_of(name: str, lines: list[tuple[int, str]]) -> str:
         raise Fault(f"{name} is a JSON array; expected JSON Lines, as `sshdfilter export` writes")
     # The continued lines of a hosts.deny are bare addresses.
     sample = [line for before, line in zip(["", *head], head) if not before.endswith("\\")]
-    fits = {each: sum(map(form.resembles, sample)) for each, form in _TEXT_FORMATS.items()}
+    fits = {each: sum(map(form.resembles, sample)) for each, form in TEXT_FORMATS.items()}
     best = max(fits, key=fits.__getitem__)
     if sample and not fits[best]:
         raise Fault(

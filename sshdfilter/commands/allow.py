@@ -1,20 +1,48 @@
-"""`allow ADDRESS [TIME]`."""
+"""`allow ADDRESS... [TIME]`."""
 
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator
 
-from sshdfilter.commands import common
+from sshdfilter.commands import changes, common
+from sshdfilter.control.server import Answer
 from sshdfilter.core.decisions import lasting
+from sshdfilter.daemon.access import Ask
+from sshdfilter.text import show_duration
+
+_EXAMPLES = """examples:
+  sshdfilter allow 192.0.2.9 8h
+  sshdfilter allow 192.0.2.9 2001:db8:1::/48"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    common.add_target(parser, "such as 8h or 30d (default: until delist)")
-    parser.epilog = "examples:\n  sshdfilter allow 192.0.2.9 8h\n  sshdfilter allow 2001:db8:1::/48"
+    changes.add_targets_and_time(parser, "such as 8h or 30d (default: until disallow)")
+    parser.add_argument("--force", action="store_true", help="even if it is allowed for longer")
+    common.add_service(parser, "all")
+    parser.epilog = _EXAMPLES
 
 
 def run(arguments: argparse.Namespace) -> int:
-    entry = {"address": arguments.address, "seconds": arguments.time}
-    answer = common.ask(arguments, "allow", entries=[entry])
-    done = f"allowed {arguments.address} {lasting(arguments.time)}"
-    return common.conclude(arguments, answer, [*common.unblocked(answer), done])
+    # Left out unless given: a daemon from before an upgrade would refuse the lock-out recipe.
+    force = {"force": True} if arguments.force else {}
+
+    def change(ask: Ask) -> Iterator[Answer]:
+        return (ask("allow", entries=batch, **force) for batch in changes.entries(arguments))
+
+    def describe(answer: Answer) -> Iterator[str]:
+        yield from changes.unblocked(answer)
+        kept = {row["address"] for row in answer.get("kept", ())}
+        for row in answer["allowed"]:
+            if row["address"] in kept:
+                yield (
+                    f"{row['address']} stays allowed {changes.remaining(row)}, which is longer; "
+                    f"--force shortens it to {show_duration(arguments.time)}"
+                )
+            else:
+                yield f"allowed {row['address']} {lasting(arguments.time)}"
+        for network in answer.get("still_blocked", ()):
+            yield f"the rest of {network} stays blocked"
+
+    outcome = changes.Outcome(common.services_of(arguments), change)
+    return outcome.conclude(arguments, outcome.lines(describe))

@@ -1,23 +1,48 @@
-"""`block ADDRESS [TIME]`."""
+"""`block ADDRESS... [TIME]`, which is also called `ban`."""
 
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator
 
-from sshdfilter.commands import common
+from sshdfilter.commands import changes, common
+from sshdfilter.control.server import Answer
 from sshdfilter.core.decisions import lasting
+from sshdfilter.daemon.access import Ask
+from sshdfilter.text import show_duration
+
+_EXAMPLES = """examples:
+  %(prog)s 192.0.2.9 3h
+  %(prog)s 192.0.2.9 198.51.100.0/24
+  %(prog)s --service dovecot 192.0.2.9 1d"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    common.add_target(parser, "such as 90, 10m, 3h or 5d (default: forever)")
+    changes.add_targets_and_time(parser, "such as 90, 10m, 3h or 5d (default: forever)")
     parser.add_argument(
-        "--force", action="store_true", help="even if it is exempt, or this SSH session's address"
+        "--force",
+        action="store_true",
+        help="even if it is exempt, this SSH session's address, or blocked for longer",
     )
-    parser.epilog = "examples:\n  sshdfilter block 192.0.2.9 3h\n  sshdfilter block 198.51.100.0/24"
+    common.add_service(parser)
+    parser.epilog = _EXAMPLES
 
 
 def run(arguments: argparse.Namespace) -> int:
-    entry = {"address": arguments.address, "seconds": arguments.time}
-    answer = common.ask(arguments, "block", entries=[entry], force=arguments.force)
-    done = f"blocked {arguments.address} {lasting(arguments.time)}"
-    return common.conclude(arguments, answer, [done])
+    def change(ask: Ask) -> Iterator[Answer]:
+        for batch in changes.entries(arguments):
+            yield ask("block", entries=batch, force=arguments.force)
+
+    def describe(answer: Answer) -> Iterator[str]:
+        kept = {row["address"]: row for row in answer.get("kept", ())}
+        for each in answer["blocked"]:
+            if each in kept:
+                yield (
+                    f"{each} stays blocked {changes.remaining(kept[each])}, which is longer; "
+                    f"--force shortens it to {show_duration(arguments.time)}"
+                )
+            else:
+                yield f"blocked {each} {lasting(arguments.time)}"
+
+    outcome = changes.Outcome([common.options_of(arguments)], change)
+    return outcome.conclude(arguments, outcome.lines(describe))

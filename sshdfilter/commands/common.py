@@ -12,7 +12,7 @@ from sshdfilter import config as rulebooks
 from sshdfilter.addresses import parse_network
 from sshdfilter.core.config import Config
 from sshdfilter.daemon import access
-from sshdfilter.errors import Fault
+from sshdfilter.errors import Fault, UsageFault
 from sshdfilter.text import escape, finite, parse_duration
 
 
@@ -32,19 +32,34 @@ def duration(text: str) -> int | None:
         raise argparse.ArgumentTypeError(f"'{escape(text)}' is not {expected}") from None
 
 
-def add_target(parser: argparse.ArgumentParser, time_help: str | None = None) -> None:
-    parser.add_argument("address", metavar="ADDRESS", type=target, help="an address or a network")
-    if time_help:
-        parser.add_argument("time", metavar="TIME", type=duration, nargs="?", help=time_help)
+def add_service(parser: argparse.ArgumentParser, default: str = "ssh") -> None:
+    parser.add_argument(
+        "--service", metavar="NAME", help=f"ssh, or a service that is on (default: {default})"
+    )
 
 
-def options_of(arguments: argparse.Namespace) -> Config:
-    """Enough of the rulebook to find the daemon. One that cannot be read names no chain."""
+def services_of(arguments: argparse.Namespace) -> list[Config]:
+    """Enough of the rulebook to find the daemon: for the service named, or for each, SSH first."""
     config = rulebooks.load(arguments.config, options_only=True)
+    # One that cannot be read names no chain.
     unread = [problem for problem in config.problems if problem.error and not problem.line]
     if unread and arguments.config:
         raise Fault(str(unread[0]))
-    return config
+    services = {config.service: config, **config.services}
+    name = getattr(arguments, "service", None)
+    if name is None:
+        return list(services.values())
+    # fail2ban's jail for SSH is called sshd.
+    chosen = config if name.lower() == "sshd" else services.get(name.lower())
+    if chosen is None:
+        on = " or ".join(services)
+        raise UsageFault(f"the service '{name}' is not on in {config.path}; expected {on}")
+    return [chosen]
+
+
+def options_of(arguments: argparse.Namespace) -> Config:
+    """For the service named, or else for SSH."""
+    return services_of(arguments)[0]
 
 
 def ask(arguments: argparse.Namespace, op: str, **details: Any) -> dict[str, Any]:
@@ -59,24 +74,11 @@ def show(arguments: argparse.Namespace, answer: object, lines: Iterable[str]) ->
         sys.stdout.writelines(f"{escape(line)}\n" for line in lines)
 
 
+def warn(message: str) -> None:
+    print(f"sshdfilter: warning: {escape(message)}", file=sys.stderr)
+
+
 def columns(rows: Sequence[Sequence[str]]) -> list[str]:
     """Lined up without a library's table, which takes longer to load than a command may run."""
     widths = [max(map(len, column)) for column in zip(*rows)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
-def conclude(arguments: argparse.Namespace, answer: dict[str, Any], lines: list[str]) -> int:
-    """Reports a change, and whatever kept it from being whole."""
-    faults = [f"{each['address']} is refused: {each['why']}" for each in answer.get("refused", ())]
-    if answer["fault"]:
-        faults.append(f"the change is recorded, but the firewall failed: {answer['fault']}")
-    if answer["unsaved"]:
-        print(f"sshdfilter: warning: not stored: {escape(answer['unsaved'])}", file=sys.stderr)
-    show(arguments, answer, [] if faults else lines)
-    if faults:
-        raise Fault("\n".join(faults))
-    return 0
-
-
-def unblocked(answer: dict[str, Any]) -> list[str]:
-    return [f"unblocked {each}" for each in answer["unblocked"]]

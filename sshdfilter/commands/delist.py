@@ -1,18 +1,20 @@
-"""`delist ADDRESS`."""
+"""`delist ADDRESS...`."""
 
 from __future__ import annotations
 
 import argparse
 
-from sshdfilter.commands import common
+from sshdfilter.commands import changes, common
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    common.add_target(parser)
+    changes.add_targets(parser)
+    common.add_service(parser, "all")
     parser.epilog = "example:\n  sshdfilter delist 192.0.2.9"
 
 
 def run(arguments: argparse.Namespace) -> int:
-    answer = common.ask(arguments, "delist", address=arguments.address)
-    done = f"forgot all about {arguments.address}"
-    return common.conclude(arguments, answer, [*common.unblocked(answer), done])
+    outcome, asked = changes.for_each_address(arguments, "delist")
+    done = [f"forgot all about {each}" for each in asked["addresses"]]
+    lines = outcome.lines(lambda answer: [*changes.unblocked(answer), *done])
+    return outcome.conclude(arguments, lines, asked)

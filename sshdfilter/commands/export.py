@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import argparse
 import sys
-from typing import Any
 
+from sshdfilter.addresses import Network
 from sshdfilter.blocklists import hosts, native, plain, sshguard
 from sshdfilter.blocklists.model import Item
 from sshdfilter.commands import common
+from sshdfilter.control.server import Answer
+from sshdfilter.core.pieces import around
+from sshdfilter.core.tables import FEED
 from sshdfilter.daemon.access import session
 from sshdfilter.errors import UsageFault
 from sshdfilter.text import FOREVER
@@ -27,14 +30,28 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FORMAT",
         help=f"sshdfilter (the default, which is JSON Lines), {', '.join(_FOREIGN)}",
     )
+    common.add_service(parser)
     parser.epilog = _EXAMPLES
 
 
-def _items(answer: dict[str, Any]) -> list[Item]:
-    return [
-        Item(row["address"], row["expires"] or FOREVER, row.get("reason", ""))
-        for row in answer["rows"]
-    ]
+def _item(row: Answer) -> Item:
+    return Item(row["address"], row["expires"] or FOREVER, row.get("reason", ""))
+
+
+def _around_holes(row: Answer) -> list[Item]:
+    """For the formats that have no exemptions."""
+    if not row.get("except"):
+        return [_item(row)]
+    pieces = around(Network.of(row["address"]), map(Network.of, row["except"]))
+    return [_item({**row, "address": str(piece)}) for piece in pieces]
+
+
+def _without_feeds(rows: list[Answer]) -> list[Answer]:
+    """Imported, they would be permanent blocks that no refresh ever lifts."""
+    own = [row for row in rows if row["origin"] != FEED]
+    if left_out := len(rows) - len(own):
+        print(f"sshdfilter: {left_out:,} entries of feeds are left out", file=sys.stderr)
+    return own
 
 
 def _without_networks(blocks: list[Item]) -> list[Item]:
@@ -48,10 +65,12 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json and arguments.format in _FOREIGN:
         raise UsageFault(f"--format {arguments.format} is not JSON; give one of the two")
     with session(common.options_of(arguments)) as ask:
-        blocks, allowed = _items(ask("list")), _items(ask("list", allowed=True))
-    if arguments.format == "sshguard":
-        blocks = _without_networks(blocks)
-    write = _FOREIGN.get(arguments.format)
-    for line in write(blocks) if write else native.write(blocks, allowed):
+        rows, allowed = _without_feeds(ask("list")["rows"]), ask("list", allowed=True)["rows"]
+    if write := _FOREIGN.get(arguments.format):
+        blocks = [item for row in rows for item in _around_holes(row)]
+        lines = write(_without_networks(blocks) if arguments.format == "sshguard" else blocks)
+    else:
+        lines = native.write(list(map(_item, rows)), list(map(_item, allowed)))
+    for line in lines:
         print(line)
     return 0

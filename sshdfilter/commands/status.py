@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from sshdfilter import __version__
+from sshdfilter.blocklists import subscriptions
 from sshdfilter.commands import common
+from sshdfilter.core.config import Config
+from sshdfilter.daemon import access
 from sshdfilter.errors import Fault
 from sshdfilter.text import show_duration
 
@@ -21,10 +26,30 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "example:\n  sshdfilter status > /dev/null || echo 'sshd is unguarded'"
 
 
+def _firewall(status: dict[str, Any]) -> str:
+    ports = ", ".join(str(port or "all") for port in status["ports"]) or "none"
+    return f"{status['firewall'] or 'none'}, chain {status['chain']}, port {ports}"
+
+
+def _guarding(status: dict[str, Any]) -> list[tuple[str, str]]:
+    """What is the same for SSH and for each other service."""
+    age = status["last_record_age"]
+    last = "none yet" if age is None else f"the last {show_duration(age)} ago"
+    facts = [
+        ("firewall", _firewall(status)),
+        ("blocks", f"{status['blocks']} in force, {status['blocks_made']} made since the start"),
+        ("records", f"{status['records']} read, {status['unrecognised']} unrecognised, {last}"),
+    ]
+    if fleet := status.get("fleet"):
+        facts.append(("fleet", fleet["summary"]))
+    if losses := [f"{status[key]} {words}" for key, words in _LOSSES.items() if status.get(key)]:
+        facts.append(("lost", ", ".join(losses)))
+    return facts
+
+
 def _facts(status: dict[str, Any]) -> list[tuple[str, str]]:
-    age, restarts = status["last_record_age"], status["sshd_restarts"]
+    restarts = status["sshd_restarts"]
     sshd = f"pid {status['sshd_pid']}" if status["sshd_pid"] else "not running"
-    ports = ", ".join(map(str, status["ports"]))
     facts = [
         (
             "daemon",
@@ -35,22 +60,38 @@ def _facts(status: dict[str, Any]) -> list[tuple[str, str]]:
     for source in status["sources"]:
         wrapped = ("sshd", sshd + (f", restarts: {restarts}" if restarts else ""))
         facts.append(wrapped if source == "STDIN" else ("following", source))
-    last = "none yet" if age is None else f"the last {show_duration(age)} ago"
-    facts += [
-        ("firewall", f"{status['firewall'] or 'none'}, chain {status['chain']}, port {ports}"),
-        ("blocks", f"{status['blocks']} in force, {status['blocks_made']} made since the start"),
-        ("records", f"{status['records']} read, {status['unrecognised']} unrecognised, {last}"),
-    ]
-    if fleet := status.get("fleet"):
-        facts.append(("fleet", fleet["summary"]))
-    if losses := [f"{status[key]} {words}" for key, words in _LOSSES.items() if status[key]]:
-        facts.append(("lost", ", ".join(losses)))
+    facts += _guarding(status)
+    for service in status.get("services", ()):
+        facts.append(
+            ("service", f"{service['name']}, {'protecting' if service['ok'] else 'FAULT'}")
+        )
+        own = [*(("following", source) for source in service["sources"]), *_guarding(service)]
+        facts += [(f"  {label}", text) for label, text in own]
     return facts
+
+
+def _warnings(status: dict[str, Any], services: Sequence[Config]) -> Iterator[str]:
+    """Those that the daemon cannot know."""
+    if status["version"] != __version__:
+        yield (
+            f"version {__version__} is installed, but {status['version']} is running; "
+            "restart the filter"
+        )
+    for config in services:
+        try:
+            for name, feed in subscriptions.load(config.options).items():
+                if feed.fault:
+                    yield f"the feed {name} failed, and its last good list stays: {feed.fault}"
+        except Fault as fault:
+            yield str(fault)
 
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        status = common.ask(arguments, "status")
+        services = common.services_of(arguments)
+        status = access.ask(services[0], "status")
+        if status["running"] and "version" in status:
+            status["warnings"] = [*status.get("warnings", ()), *_warnings(status, services)]
     except Fault as fault:
         status = {"ok": False, "running": None, "faults": [str(fault)]}
     rows = [("status", "protecting" if status["ok"] else "FAULT")]

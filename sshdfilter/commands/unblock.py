@@ -1,18 +1,79 @@
-"""`unblock ADDRESS`."""
+"""`unblock ADDRESS...` and `unblock --all`, which is also called `unban`."""
 
 from __future__ import annotations
 
 import argparse
+import sys
+from collections.abc import Iterator, Sequence
 
-from sshdfilter.commands import common
+from sshdfilter.commands import changes, common
+from sshdfilter.control.server import Answer
+from sshdfilter.core.config import Config
+from sshdfilter.daemon import access
+from sshdfilter.errors import Fault, UsageFault
+
+_EXAMPLES = """examples:
+  %(prog)s 192.0.2.9 2001:db8::9
+  %(prog)s --all --service dovecot"""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    common.add_target(parser)
-    parser.epilog = "example:\n  sshdfilter unblock 192.0.2.9"
+    changes.add_targets(parser, "*")
+    parser.add_argument("--all", action="store_true", help="lift every block, after asking")
+    parser.add_argument("--yes", action="store_true", help="do not ask")
+    common.add_service(parser, "all")
+    parser.epilog = _EXAMPLES
+
+
+def _blocks(number: int) -> str:
+    return f"{number:,} block{'s' * (number != 1)}"
+
+
+def _confirm(services: Sequence[Config]) -> None:
+    """Outside any session, which would keep a daemon from starting while the question is open."""
+    rows = [row for config in services for row in access.ask(config, "list")["rows"]]
+    if not rows:
+        return
+    permanent = sum(row["expires"] is None for row in rows)
+    fleet = " and cancel the fleet's reports on them" if services[0].options.fleet else ""
+    question = f"Lift {_blocks(len(rows))} ({permanent:,} permanent){fleet}? [y/N] "
+    print(question, end="", file=sys.stderr, flush=True)
+    answer = sys.stdin.buffer.readline() if sys.stdin else b""
+    if not answer:
+        print(file=sys.stderr)
+        raise Fault("nothing was unblocked; with no one to ask, give --yes")
+    if answer.strip().lower() not in (b"y", b"yes"):
+        raise Fault("nothing was unblocked")
+
+
+def _lift_all(ask: access.Ask) -> Iterator[Answer]:
+    targets = [row["address"] for row in ask("list")["rows"]]
+    yield {"unblocked": [], "feeds": []}
+    yield from (ask("lift", targets=batch) for batch in changes.batches(targets))
+
+
+def _feed_notes(answer: Answer) -> Iterator[str]:
+    for name in answer.get("feeds", ()):
+        yield f"the feed {name} blocks again at its next refresh; `allow` outlasts that"
+
+
+def _count(answer: Answer) -> list[str]:
+    return [f"lifted {_blocks(len(answer['unblocked']))}"] if answer["unblocked"] else []
 
 
 def run(arguments: argparse.Namespace) -> int:
-    answer = common.ask(arguments, "unblock", address=arguments.address)
-    nothing = [f"{arguments.address} was not blocked; its count is cleared"]
-    return common.conclude(arguments, answer, common.unblocked(answer) or nothing)
+    if arguments.all == bool(arguments.addresses):
+        raise UsageFault("expected either addresses or --all")
+    if arguments.all:
+        services = common.services_of(arguments)
+        if not arguments.yes:
+            _confirm(services)
+        outcome = changes.Outcome(services, _lift_all)
+        asked: Answer = {"address": None, "addresses": []}
+        lines = outcome.lines(_count) or ["nothing is blocked"]
+    else:
+        outcome, asked = changes.for_each_address(arguments, "unblock")
+        idle = changes.untouched(asked["addresses"], outcome.all("unblocked"))
+        lines = outcome.lines(changes.unblocked)
+        lines += [f"{each} was not blocked; its count is cleared" for each in idle]
+    return outcome.conclude(arguments, lines + outcome.lines(_feed_notes), asked)

@@ -36,7 +36,7 @@ class Remote:
         return cls(link, options, patience)
 
     def perform(self, op: str, arguments: dict[str, Any]) -> dict[str, Any]:
-        reading = op in ("status", "list", "explain")
+        reading = op in ("status", "list", "explain", "feed_entries")
         patience = self._patience + (0 if reading else 2 * self._options.command_timeout)
         self._link.settimeout(patience)
         rows: dict[str, list[Any]] = {}

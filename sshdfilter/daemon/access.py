@@ -24,9 +24,13 @@ class _Performer(Protocol):
     def close(self) -> None: ...
 
 
-def _performer(config: Config) -> _Performer:
+def require_root() -> None:
     if os.geteuid():
         raise Fault("only root can use the daemon and its state; run this with sudo")
+
+
+def _performer(config: Config) -> _Performer:
+    require_root()
     path = run_path("lock", config.options.chain)
     deadline = time.monotonic() + PATIENCE
     # In between, a daemon is starting or stopping, or another command is at work.
@@ -51,7 +55,7 @@ def session(config: Config) -> Iterator[Ask]:
     with closing(_performer(config)) as performer:
 
         def ask(op: str, **arguments: Any) -> dict[str, Any]:
-            if op == "block":
+            if op in ("block", "feed"):
                 from sshdfilter.system.sessions import client_addresses
 
                 arguments["sessions"] = client_addresses()

@@ -33,7 +33,7 @@ class Offline:
             self._blocker = Blocker(
                 self._loop,
                 self._log,
-                rulebooks.load(self._config.path),
+                rulebooks.for_service(rulebooks.load(self._config.path), self._config.service),
                 Hooks(pardoned=self._keep_pardon),
             )
             self._blocker.open(self._lock)
@@ -51,6 +51,8 @@ class Offline:
     def perform(self, op: str, arguments: Answer) -> Answer:
         if op == "status":
             return {"ok": False, "running": False, "faults": ["the daemon is not running"]}
+        if op == "reload":
+            raise Fault("the daemon is not running; it reads the rulebook when it starts")
         blocker = self._open()
         patience = 2 * blocker.config.options.command_timeout + 10
         if op == "teardown":
@@ -77,7 +79,7 @@ class Offline:
             self._loop.run(lambda: outcome, patience)
             # That may have put the stored blocks back, and the exemptions may be newer.
             if not blocker.config.broken:
-                blocker.lift_if_exempt(list(blocker.ledger.blocks.rows))
+                blocker.review(list(blocker.ledger.blocks.rows))
 
     def close(self) -> None:
         if self._blocker:

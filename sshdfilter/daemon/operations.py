@@ -6,17 +6,23 @@ from collections.abc import Callable, Iterator, Sequence
 
 from sshdfilter.addresses import Network, parse_network
 from sshdfilter.control.server import Answer, Reply
-from sshdfilter.core.tables import FORCED, IMPORTED, MANUAL, Block
+from sshdfilter.core.standing import ALLOWED
+from sshdfilter.core.tables import BY_HAND, FEED, FORCED, IMPORTED, MANUAL, RULE, Block
 from sshdfilter.daemon.blocker import Blocker
 from sshdfilter.daemon.explanation import block_row, ending, explain
+from sshdfilter.daemon.feed_blocks import FeedBlocks, feeds_of
 from sshdfilter.errors import Fault
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import FOREVER, LONGEST, escape
 
-READING = ("list", "explain")
-CHANGING = ("block", "unblock", "allow", "delist")
+READING = ("list", "explain", "feed_entries")
+CHANGING = ("block", "unblock", "lift", "allow", "disallow", "delist", "feed")
 
 _DISK_PATIENCE = 5
+# Blocks of these origins last their time. Others may be withdrawn by what made them.
+_FIRM = (RULE, MANUAL, FORCED, IMPORTED)
+# These come by the thousand, and are this host's own policy: neither logged nor told to the fleet.
+_LISTED = (IMPORTED, FEED)
 
 
 def _target(text: str) -> str:
@@ -64,6 +70,7 @@ class Operations:
         self._blocker = blocker
         self._ledger = blocker.ledger
         self._clock = blocker.clock
+        self._feeds = FeedBlocks(blocker)
 
     def perform(self, op: str, arguments: Answer, reply: Reply) -> None:
         """An answer's `rows` is an iterator. Raises Fault."""
@@ -80,18 +87,29 @@ class Operations:
             raise Fault(f"the daemon does not support {op!r}; restart it after an upgrade")
 
     def _list(self, now: float, allowed: bool = False) -> Answer:
-        def rows() -> Iterator[Answer]:
-            for target in list((self._ledger.allowed if allowed else self._ledger.blocks).rows):
-                if allowed and (allowance := self._ledger.allowed.get(target, now)):
-                    yield ending(target, allowance.until, self._clock)
-                elif not allowed and (block := self._ledger.blocks.get(target, now)):
-                    yield block_row(target, block, self._clock)
+        return {"rows": self._allowance_rows(now) if allowed else self._block_rows(now)}
 
-        return {"rows": rows()}
+    def _allowance_rows(self, now: float) -> Iterator[Answer]:
+        for target in list(self._ledger.allowed.rows):
+            if allowance := self._ledger.allowed.get(target, now):
+                yield ending(target, allowance.until, self._clock)
+
+    def _block_rows(self, now: float) -> Iterator[Answer]:
+        ledger, sound = self._ledger, not self._blocker.config.broken
+        for target in list(ledger.blocks.rows):
+            block = ledger.blocks.get(target, now)
+            # With no daemon, a block that the rulebook has overtaken is still stored.
+            if block and not (sound and ledger.why_void(target, block, now)):
+                holes = ledger.holes(Network.of(target), block, now) if "/" in target else ()
+                yield {**block_row(target, block, self._clock), "except": list(map(str, holes))}
 
     def _explain(self, now: float, address: str, user: str | None = None) -> Answer:
         answer = explain(self._ledger, self._clock, _target(address), user)
         return {**answer, "broken": self._blocker.config.broken}
+
+    def _require_sound_rulebook(self) -> None:
+        if self._blocker.config.broken:
+            raise Fault("the rulebook is broken, so no one is blocked; see sshdfilter check")
 
     def _block(
         self,
@@ -102,42 +120,85 @@ class Operations:
         force: bool = False,
         sessions: Sequence[str] = (),
     ) -> Answer:
-        if self._blocker.config.broken:
-            raise Fault("the rulebook is broken, so no one is blocked; see sshdfilter check")
-        blocked, refused = [], []
+        """An entry with `holes` may be a network that has exempt addresses in it."""
+        self._require_sound_rulebook()
+        blocks = self._ledger.blocks
+        blocked, kept, refused = [], [], []
         for entry in entries:
             target, seconds = _target(entry["address"]), _seconds(entry.get("seconds"))
-            exemption = self._ledger.exemption(target, now)
-            why = (
-                None
-                if force
-                else self._reason_to_spare(target, sessions, exemption and exemption.text)
-            )
+            why = self._reason_to_spare(target, now, sessions, bool(entry.get("holes")))
+            forced = force and self._ledger.exemption(target, now)
             if why and origin == MANUAL:
-                why += "; --force blocks it all the same"
-            if self._ledger.blocks.by_hand >= self._ledger.blocks.cap:
-                why = f"the {self._ledger.blocks.cap} manual blocks allowed are all in use"
+                why = None if force else f"{why}; --force blocks it all the same"
+            old = blocks.get(target, now)
+            if blocks.by_hand >= blocks.cap and not (old and old.origin in BY_HAND):
+                why = f"the {blocks.cap} manual blocks allowed are all in use"
             if why:
                 refused.append({"address": target, "why": why})
                 continue
             blocked.append(target)
-            old = self._ledger.blocks.get(target, now)
-            if origin == IMPORTED and old and old.until >= now + seconds:
-                continue
             rule = "sshdfilter import" if origin == IMPORTED else "sshdfilter block"
             reason = escape(entry.get("reason") or "by hand")[:200]
-            block = Block(now + seconds, seconds, FORCED if exemption else origin, rule, reason)
-            self._ledger.blocks.put(target, block, now)
-            self._blocker.place(target, block, change.part(), quiet=origin == IMPORTED)
-        return {"blocked": blocked, "refused": refused}
+            new = Block(
+                now + seconds, seconds, FORCED if forced else origin, rule, reason, since=now
+            )
+            if old and old.until > new.until and not force:
+                kept.append(ending(target, old.until, self._clock))
+                self._keep_longer(now, target, old, new)
+            elif not (
+                old and origin == IMPORTED and old.origin in _FIRM and old.until == new.until
+            ):
+                blocks.put(target, new, now)
+                self._blocker.place(target, new, change.part(), quiet=origin == IMPORTED)
+        return {"blocked": blocked, "kept": kept, "refused": refused}
 
-    @staticmethod
-    def _reason_to_spare(target: str, sessions: Sequence[str], exemption: str | None) -> str | None:
+    def _keep_longer(self, now: float, target: str, longer: Block, asked: Block) -> None:
+        """What was asked for must hold even if the longer block is withdrawn early."""
+        if longer.origin == FEED:
+            self._feeds.set_aside(target, asked, now)
+        elif longer.origin not in _FIRM:
+            block = asked._replace(until=longer.until, seconds=longer.until - now)
+            self._ledger.blocks.put(target, block, now)
+            self._blocker.place(target, block, quiet=asked.origin == IMPORTED)
+
+    def _reason_to_spare(
+        self, target: str, now: float, sessions: Sequence[str], holes: bool
+    ) -> str | None:
+        ledger = self._ledger
         for address in sessions:
-            if Network.of(address).overlaps(Network.of(target)):
+            inside = Network.of(address).overlaps(Network.of(target))
+            if inside and not (holes and ledger.exemption(address, now)):
                 return f"this SSH session comes from {address}"
-        holds = "it covers an exempt address" if "/" in target else "it is exempt"
-        return exemption and f"{holds} ({exemption})"
+        line = (ledger.spares if holes else ledger.exemption)(target, now)
+        holds = "it covers an exempt address" if "/" in target and not holes else "it is exempt"
+        return line and f"{holds} ({line.text})"
+
+    def _feed_entries(self, now: float, name: str) -> Answer:
+        rows = ({"address": target} for target in self._feeds.targets(name))
+        return {"rows": rows, "room": self._feeds.room}
+
+    def _feed(
+        self,
+        now: float,
+        change: _Change,
+        name: str,
+        add: Sequence[str] = (),
+        drop: Sequence[str] = (),
+        sessions: Sequence[str] = (),
+    ) -> Answer:
+        if add:
+            self._require_sound_rulebook()
+        refused = []
+        for target in map(_target, add):
+            why = self._reason_to_spare(target, now, sessions, holes=True)
+            if not why and "/" not in target and self._ledger.has_login(target, now):
+                why = "it has a login on record"
+            if why:
+                refused.append({"address": target, "why": why})
+            (self._feeds.drop if why else self._feeds.add)(name, target, now, change.part)
+        for target in map(_target, drop):
+            self._feeds.drop(name, target, now, change.part)
+        return {"refused": refused}
 
     def _related(self, target: str) -> list[str]:
         """The ledger's keys for an address, or for all within a network."""
@@ -148,27 +209,49 @@ class Operations:
         inner = ((key, Network.of(key)) for key in keys)
         return [key for key, n in inner if n.prefix >= network.prefix and n.overlaps(network)]
 
-    def _lift(self, now: float, change: _Change, target: str, why: str) -> Answer:
-        lifted = self._ledger.blocks.overlapping(target, now)
-        for each in lifted:
-            self._ledger.lift(each, now)
-            self._blocker.release(each, why, change.part())
-        for key in (*lifted, *self._related(target)):
+    def _release(self, now: float, change: _Change, targets: Sequence[str], why: str) -> Answer:
+        feeds: set[str] = set()
+        for target in targets:
+            block = self._ledger.lift(target, now)
+            self._ledger.counts.drop(target)
+            feeds.update(feeds_of(block))
+            quiet = len(targets) > 1 and block is not None and block.origin in _LISTED
+            self._blocker.release(target, why, change.part(), quiet=quiet)
+        return {"unblocked": targets, "feeds": sorted(feeds)}
+
+    def _clear_counts(self, target: str) -> None:
+        for key in self._related(target):
             self._ledger.counts.drop(key)
-        return {"address": target, "unblocked": lifted}
 
     def _unblock(self, now: float, change: _Change, address: str) -> Answer:
-        answer = self._lift(now, change, _target(address), "by hand")
+        target = _target(address)
+        lifted = self._ledger.blocks.overlapping(target, now)
+        answer = self._release(now, change, lifted, "by hand")
+        self._clear_counts(target)
         # Also where nothing was blocked: this may be the one host that still lets the address in.
-        for target in dict.fromkeys([*answer["unblocked"], answer["address"]]):
-            self._blocker.hooks.pardoned(target)
+        for each in dict.fromkeys([*lifted, target]):
+            self._blocker.hooks.pardoned(each)
+        return {"address": target, **answer}
+
+    def _lift(self, now: float, change: _Change, targets: Sequence[str]) -> Answer:
+        """Exactly these blocks."""
+        blocks = {each: block for each in targets if (block := self._ledger.blocks.get(each, now))}
+        answer = self._release(now, change, list(blocks), "by hand")
+        for target, block in blocks.items():
+            if block.origin not in _LISTED:
+                self._blocker.hooks.pardoned(target)
         return answer
 
     def _allow(
-        self, now: float, change: _Change, entries: Sequence[Answer], origin: str = MANUAL
+        self,
+        now: float,
+        change: _Change,
+        entries: Sequence[Answer],
+        force: bool = False,
     ) -> Answer:
         table, most = self._ledger.allowed, self._ledger.caps.addresses
-        allowed, refused, unblocked = [], [], []
+        allowed, kept, refused = [], [], []
+        touched: dict[str, None] = {}
         for entry in entries:
             target, until = _target(entry["address"]), now + _seconds(entry.get("seconds"))
             old = table.get(target, now)
@@ -176,21 +259,45 @@ class Operations:
                 why = f"{most} addresses are allowed already; put more in a list file of IPPOLICY"
                 refused.append({"address": target, "why": why})
                 continue
-            until = max(until, old.until) if old and origin == IMPORTED else until
+            if old and old.until > until and not force:
+                until = old.until
+                kept.append(ending(target, until, self._clock))
             self._ledger.allow(target, until, now)
             allowed.append(ending(target, until, self._clock))
-            unblocked += self._lift(now, change, target, f"{target} is allowed")["unblocked"]
-        return {"allowed": allowed, "refused": refused, "unblocked": unblocked}
+            prefix = Network.of(target).prefix
+            overlapping = self._ledger.blocks.overlapping(target, now)
+            within = [each for each in overlapping if Network.of(each).prefix >= prefix]
+            self._release(now, change, within, f"{target} is allowed")
+            self._clear_counts(target)
+            self._blocker.refit(target, change.part())
+            touched.update(dict.fromkeys(overlapping))
+        return {
+            "allowed": allowed,
+            "kept": kept,
+            "refused": refused,
+            "unblocked": [each for each in touched if each not in self._ledger.blocks.rows],
+            "still_blocked": [each for each in touched if each in self._ledger.blocks.rows],
+        }
+
+    def _disallow(self, now: float, change: _Change, address: str) -> Answer:
+        target, ledger = _target(address), self._ledger
+        # A wider allowance stands for other addresses too.
+        keys = self._related(target) if "/" in target else [target]
+        ended = sorted(key for key in keys if ledger.allowed.get(key, now))
+        for key in keys:
+            ledger.allowed.drop(key)
+        self._blocker.refit(target, change.part())
+        line = ledger.spares(target, now)
+        why = "the `allow` of a wider network" if line is ALLOWED else line and line.text
+        still = [{"address": target, "why": why}] if why else []
+        return {"address": target, "disallowed": ended, "still_exempt": still}
 
     def _delist(self, now: float, change: _Change, address: str) -> Answer:
         answer = self._unblock(now, change, address)
         target, ledger = answer["address"], self._ledger
-        keys = self._related(target)
-        for key in keys:
+        for key in self._related(target):
             for table in (ledger.offences, ledger.visits, ledger.logins):
                 table.drop(key)
-        # A wider allowance stands for other addresses too.
-        for key in keys if "/" in target else [target]:
-            ledger.allowed.drop(key)
+        self._disallow(now, change, target)
         self._blocker.store.forget(target)
         return answer

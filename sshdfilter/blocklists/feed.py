@@ -1,0 +1,81 @@
+"""Reads a downloaded list. It is a stranger's word, taken unattended, so it is held to more
+than a file is: it can only block, and only what a list of attackers could mean.
+"""
+
+from __future__ import annotations
+
+import time
+from typing import NamedTuple
+
+from sshdfilter.addresses import Network
+from sshdfilter.blocklists import reader
+from sshdfilter.blocklists.model import Item, Listing
+from sshdfilter.errors import Fault
+
+MOST_ENTRIES = 200_000
+
+_WIDEST = {32: 10, 128: 20}
+# Lists for border routers hold these, and administrators come from them.
+_PRIVATE = ("100.64.0.0/10", "169.254.0.0/16", "172.16.0.0/12", "192.168.0.0/16")
+_HALF_OF_IPV4 = 1 << 31
+
+
+class Refusal(NamedTuple):
+    line: int
+    address: str
+    why: str
+
+
+class FeedListing(Listing):
+    def __init__(self) -> None:
+        super().__init__("the download")
+        self.refused: list[Refusal] = []
+        self._private = [Network.of(each) for each in _PRIVATE]
+        self._now = time.time()
+        self._seen = 0
+
+    def _count(self) -> None:
+        self._seen += 1
+        if self._seen > MOST_ENTRIES:
+            raise Fault(f"the download has more than the limit of {MOST_ENTRIES:,} entries")
+
+    def bad(self, line: int, what: object) -> None:
+        self._count()
+        super().bad(line, what)
+
+    def _add(self, table: dict[str, Item], network: Network, item: Item) -> None:
+        self._count()
+        if why := self._objection(table is self.allowed, network):
+            self.refused.append(Refusal(item.line, item.address, why))
+        elif item.expires > self._now:
+            super()._add(table, network, item)
+
+    def _objection(self, exempts: bool, network: Network) -> str | None:
+        if exempts:
+            return "a feed cannot exempt"
+        if network.prefix < (widest := _WIDEST[network.bits]):
+            return f"it is too wide for a feed, expected /{widest} or narrower"
+        for private in self._private:
+            if network.prefix <= private.prefix and network.overlaps(private):
+                return f"it is too wide for a feed: it covers all of the private range {private}"
+        return None
+
+
+def read(data: bytes, told: str | None) -> tuple[str, FeedListing]:
+    """The format's name and the entries. Raises Fault for what cannot be the list."""
+    listing = FeedListing()
+    if data.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
+        raise Fault("the download is a web page, not a list")
+    if data.count(b"\n") > 2 * MOST_ENTRIES:
+        raise Fault(f"the download has more than the limit of {MOST_ENTRIES:,} entries")
+    name = reader.read_text(data, told, listing)
+    if len(listing.problems) > len(listing.blocks):
+        first = listing.problems[0]
+        raise Fault(f"most of the download is bad, such as line {first.line}: {first.message}")
+    if not listing.blocks:
+        why = "".join(f": {e.address} is refused, as {e.why}" for e in listing.refused[:1])
+        raise Fault(f"the download is empty of entries to block{why}")
+    networks = (Network.of(each) for each in listing.blocks if "/" in each and ":" not in each)
+    if sum(each.last - each.first for each in networks) > _HALF_OF_IPV4:
+        raise Fault("the download's networks add up to more than half of all IPv4 addresses")
+    return name, listing

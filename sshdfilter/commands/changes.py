@@ -1,0 +1,175 @@
+"""What the commands that change blocks and exemptions share: their words, and their report."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+from sshdfilter.addresses import Network, NetworkMap
+from sshdfilter.commands import common
+from sshdfilter.control.server import Answer
+from sshdfilter.core.config import Config
+from sshdfilter.daemon.access import Ask, session
+from sshdfilter.errors import Fault
+from sshdfilter.text import show_duration
+
+T = TypeVar("T")
+
+# The daemon handles a request in one turn of its loop.
+_BATCH = 1000
+
+
+class _TargetsThenTime(argparse.Action):
+    """Reads `ADDRESS... [TIME]`."""
+
+    def __call__(self, _: object, into: argparse.Namespace, words: Any, __: object = None) -> None:
+        timed = len(words) > 1 and not re.search(r"[:/]|\..*\.", words[-1])
+        try:
+            into.addresses = [common.target(word) for word in words[: len(words) - timed]]
+            into.time = common.duration(words[-1]) if timed else None
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(None, str(error)) from None
+
+
+def add_targets(parser: argparse.ArgumentParser, nargs: str = "+") -> None:
+    parser.add_argument(
+        "addresses", metavar="ADDRESS", type=common.target, nargs=nargs, help="or a network"
+    )
+
+
+def add_targets_and_time(parser: argparse.ArgumentParser, time_help: str) -> None:
+    parser.usage = "%(prog)s [options] ADDRESS [ADDRESS ...] [TIME]"
+    parser.add_argument(
+        "addresses",
+        metavar="ADDRESS",
+        nargs="+",
+        action=_TargetsThenTime,
+        help=f"or a network; the last word may be a TIME, {time_help}",
+    )
+
+
+def batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
+    return (items[start : start + _BATCH] for start in range(0, len(items), _BATCH))
+
+
+def entries(arguments: argparse.Namespace) -> Iterator[Sequence[Answer]]:
+    addresses = dict.fromkeys(arguments.addresses)
+    return batches([{"address": each, "seconds": arguments.time} for each in addresses])
+
+
+def merged(answers: Iterable[Answer]) -> Answer:
+    """Lists are joined, and of other values the first that is set stays."""
+    whole: Answer = {"fault": None, "unsaved": None}
+    for answer in answers:
+        for key, value in answer.items():
+            if isinstance(value, list):
+                whole.setdefault(key, []).extend(value)
+            else:
+                whole[key] = whole.get(key) or value
+    return whole
+
+
+def shortfall(answer: Answer) -> str | None:
+    """Why a long change is not whole."""
+    if answer["fault"]:
+        return f"the firewall does not have the change: {answer['fault']}"
+    return f"the change is not on disk: {answer['unsaved']}" if answer["unsaved"] else None
+
+
+def remaining(row: Answer) -> str:
+    left = row["seconds_left"]
+    return "for good" if left is None else f"for another {show_duration(left)}"
+
+
+def unblocked(answer: Answer) -> Iterator[str]:
+    for each in answer["unblocked"]:
+        yield f"unblocked {'the whole network ' if '/' in each else ''}{each}"
+
+
+def untouched(asked: Iterable[str], changed: Iterable[str]) -> list[str]:
+    """Those of the targets asked for that overlap none that changed."""
+    found: NetworkMap[str] = NetworkMap()
+    for each in changed:
+        found.add(Network.of(each), each)
+    networks = map(Network.of, asked)
+    return [str(each) for each in networks if not (found.covering(each) or any(found.inside(each)))]
+
+
+class Outcome:
+    """One change, made in each of some services. A fault in one does not stop the others."""
+
+    def __init__(
+        self, services: Sequence[Config], change: Callable[[Ask], Iterable[Answer]]
+    ) -> None:
+        self._several = len(services) > 1
+        self._faults: list[str] = []
+        self.answers: dict[str, Answer] = {}
+        for config in services:
+            try:
+                with session(config) as ask:
+                    self.answers[config.service] = merged(change(ask))
+            except Fault as fault:
+                self._faults.append(self._about(config.service, str(fault)))
+        if not self.answers:
+            raise Fault("\n".join(self._faults))
+
+    def _about(self, service: str, text: str) -> str:
+        return f"{service}: {text}" if self._several else text
+
+    def all(self, key: str) -> list[Any]:
+        return [each for answer in self.answers.values() for each in answer.get(key, ())]
+
+    def lines(self, describe: Callable[[Answer], Iterable[str]]) -> list[str]:
+        """Each line once, with the services that it holds for."""
+        said: dict[str, dict[str, None]] = {}
+        for service, answer in self.answers.items():
+            for line in describe(answer):
+                said.setdefault(line, {})[service] = None
+        plain = not self._several and "ssh" in self.answers
+        return [line if plain else f"{line} ({', '.join(where)})" for line, where in said.items()]
+
+    def _json(self) -> Answer:
+        """Each address stands once in a list, as the first service has it."""
+        whole = merged(self.answers.values())
+        for key, value in whole.items():
+            if isinstance(value, list):
+                first: Answer = {}
+                for each in value:
+                    first.setdefault(each if isinstance(each, str) else each["address"], each)
+                whole[key] = list(first.values())
+        whole["fault"] = whole["fault"] or next(iter(self._faults), None)
+        return {**whole, "services": self.answers}
+
+    def conclude(
+        self, arguments: argparse.Namespace, lines: Iterable[str], more: Mapping[str, Any] = {}
+    ) -> int:
+        """Reports the change, and whatever kept it from being whole."""
+        faults = []
+        for service, answer in self.answers.items():
+            own = [f"{e['address']} is refused: {e['why']}" for e in answer.get("refused", ())]
+            if answer["fault"]:
+                own.append(f"the change is recorded, but the firewall failed: {answer['fault']}")
+                lines = ()
+            if answer["unsaved"]:
+                common.warn(self._about(service, f"not stored: {answer['unsaved']}"))
+            faults += [self._about(service, each) for each in own]
+        common.show(arguments, {**self._json(), **more}, lines)
+        if faults or self._faults:
+            raise Fault("\n".join(faults + self._faults))
+        return 0
+
+
+def for_each_address(arguments: argparse.Namespace, op: str) -> tuple[Outcome, Answer]:
+    """The outcome, and the JSON's fields that say what was asked."""
+    addresses = list(dict.fromkeys(arguments.addresses))
+
+    def change(ask: Ask) -> Iterator[Answer]:
+        for address in addresses:
+            answer = ask(op, address=address)
+            answer.pop("address")
+            yield answer
+
+    asked = {"address": addresses[0] if len(addresses) == 1 else None, "addresses": addresses}
+    return Outcome(common.services_of(arguments), change), asked
