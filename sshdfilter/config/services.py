@@ -33,7 +33,7 @@ _SYSLOG_FILE = re.compile(r"/var/log/(?:(?:mail|auth|daemon)(?:\.?log)?|syslog|m
 
 def read(config: Config, sections: Sections, problems: Problems, options_only: bool) -> Config:
     listed = [name for name in config.options.services if name not in (AUTO, SSH, "sshd")]
-    lines = dict.fromkeys(listed, config.option_lines["services"]) | sections.services
+    lines = dict.fromkeys(listed, config.option_lines.get("services", 0)) | sections.services
     found: dict[str, ServiceSection | None] = {}
     for name, number in lines.items():
         own = Problems(problems.path, problems.stalls)
