@@ -13,7 +13,7 @@ from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.errors import Fault
 from sshdfilter.resources import resource
 
-PACKS = ("openssh", "openssh-notices", "pam", "dropbear")
+PACKS = ("openssh", "openssh-notices", "openssh-wrapper", "pam", "dropbear")
 
 
 def sections() -> Iterator[tuple[str, Mapping[str, str]]]:

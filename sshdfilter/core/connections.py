@@ -13,6 +13,7 @@ from typing import Any
 
 from sshdfilter.core.events import FAILED, INVALID, NOID
 from sshdfilter.core.patterns import (
+    ATTEMPT,
     CONNECT,
     ENDINGS,
     FAIL,
@@ -20,10 +21,12 @@ from sshdfilter.core.patterns import (
     LEAVE,
     LOGIN,
     NAME,
+    PASSED,
     PROMPT,
     REFUSED,
     SILENT,
     UNKNOWN,
+    UNREPORTED,
     VERDICT,
     Pattern,
 )
@@ -37,6 +40,8 @@ MOST_SESSIONS = 10_000
 class Connection:
     __slots__ = (
         "address",
+        "ahead",
+        "checking",
         "counted",
         "counted_bare",
         "due",
@@ -60,6 +65,8 @@ class Connection:
         self.passwords = self.due = self.counted = 0
         self.counted_bare = False  # what has been counted had sent no password
         self.exists = False  # the invalid user is an account
+        self.ahead = False  # the last wrong password was counted before sshd's report of it
+        self.checking = False  # a password has been announced, and its check has not ended
         self.prompts = 0  # failures that PAM has reported and sshd may report again
         self.ending: str | None = None  # LOGIN, or the name of the pattern that ended it
         self.evidence: str | None = None  # for failures that wait for the address
@@ -77,6 +84,8 @@ class Connection:
             if role in GUESSES:
                 return self.user in (user, None) or user is None or self.kind == INVALID
             return role != CONNECT and (self.kind is None or role not in (UNKNOWN, SILENT))
+        if role == UNREPORTED:
+            return self.ending != LOGIN
         if role not in ENDINGS:
             # The unprivileged child's records may come after the monitor's word of the login.
             return role == NAME and self.ending == LOGIN and port is not None
@@ -97,6 +106,9 @@ class Connection:
                 repeat, self.prompts = max(0, repeat - self.prompts), 0
             elif role == PROMPT:
                 self.prompts += repeat
+            if self.ahead and repeat:
+                repeat, self.ahead = repeat - 1, False
+            self.checking = False
             self.passwords += repeat
             if self.passwords > self.due:
                 self.due = self.passwords
@@ -118,9 +130,20 @@ class Connection:
             if self.kind and role in (SILENT, FAIL, LEAVE):
                 self.due = self.due or 1
         elif role == LOGIN:
-            self.ending = LOGIN
+            self.ending, self.checking = LOGIN, False
         elif role == REFUSED:
             self.due = self.due or 1
+        elif role in (ATTEMPT, PASSED):
+            self.ahead, self.checking = False, role == ATTEMPT
+
+    def add_unreported(self, user: str | None, invalid: bool) -> None:
+        """Takes in a wrong password that sshd has not reported, and perhaps never will."""
+        self.ahead, self.checking = True, False
+        self.passwords += 1
+        self.due = max(self.due, self.passwords)
+        self.user = user if self.user is None else self.user
+        if self.kind not in (FAILED, INVALID):
+            self.kind = INVALID if invalid else FAILED
 
 
 class Connections:

@@ -10,6 +10,9 @@ NOID = "noid"
 NOAUTH = "noauth"
 ACCEPTED = "accepted"
 
+# A record from another host of a central log has a multiple of this added to its pid.
+PIDS_PER_HOST = 1 << 32
+
 
 class Record(NamedTuple):
     """One whole message of the server, without stamp, tag or line end."""

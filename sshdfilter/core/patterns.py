@@ -20,6 +20,12 @@ REFUSED = "refused"
 PASSWORD = "password"
 PROMPT = "prompt"
 VERDICT = "verdict"
+ATTEMPT = "attempt"
+UNREPORTED = "unreported"
+DOUBT = "doubt"
+MORE = "more"
+AGREED = "agreed"
+PASSED = "passed"
 LOGIN = "login"
 SILENT = "silent"
 FAIL = "fail"
@@ -27,9 +33,11 @@ LEAVE = "leave"
 CLOSE = "close"
 GUESSES = frozenset({PASSWORD, PROMPT, VERDICT})
 ENDINGS = frozenset({SILENT, FAIL, LEAVE, CLOSE})
-ROLES = GUESSES | ENDINGS | {IGNORE, CONNECT, NAME, UNKNOWN, REFUSED, LOGIN}
+OF_PAM = frozenset({DOUBT, MORE, AGREED})
+ROLES = GUESSES | ENDINGS | OF_PAM
+ROLES |= {IGNORE, CONNECT, NAME, UNKNOWN, REFUSED, ATTEMPT, UNREPORTED, PASSED, LOGIN}
 
-# Address or host, port, user, and a mark that is not None where the user is invalid.
+# Address or host, port or count, user, and a mark that is not None where the user is invalid.
 Fields = tuple[Optional[str], Optional[str], Optional[str], Optional[str]]
 
 _LEAD = 4
@@ -61,7 +69,7 @@ class Pattern:
         # A group that the pattern lacks is read from `constants`, which follow the groups.
         self.pick = itemgetter(
             place.get("address", place.get("host", -1)),
-            place.get("port", -1),
+            place.get("port", place.get("count", -1)),
             place.get("user", -2),
             place.get("invalid", -1),
         )

@@ -8,7 +8,7 @@ from typing import Any, Optional
 
 from sshdfilter.addresses import parse_address
 from sshdfilter.core.config import LogPattern
-from sshdfilter.core.events import Event
+from sshdfilter.core.events import PIDS_PER_HOST, Event
 from sshdfilter.core.ownpatterns import OwnPatterns, Reading
 from sshdfilter.core.patterns import (
     CONNECT,
@@ -48,6 +48,9 @@ class Recogniser:
         """Without `builtin`, the packs make no events and only keep `log_patterns` honest."""
         self.unrecognised = 0
         self.last_pattern: str | None = None
+        self.opened: tuple[str, int] | None = (
+            None  # the peer, if the last record began a connection
+        )
         self._patterns = {pattern.name: pattern for pattern in packs}
         known = PatternSet(self._patterns.values())
         self._find = known.find
@@ -59,7 +62,18 @@ class Recogniser:
 
     def feed(self, text: str, pid: int | None, now: float, repeat: int = 1) -> Sequence[Event]:
         """The events that a record gives, having come `repeat` times in a row."""
-        return self.take(self.match(text), text, pid, now, repeat)
+        overdue = self.overdue(now) if now >= self._tracker.pam.next_due else None
+        events = self.take(self.match(text), text, pid, now, repeat)
+        return [*overdue, *events] if overdue else events
+
+    @property
+    def next_due(self) -> float:
+        """When `overdue` may next give something; infinite if never."""
+        return self._tracker.pam.next_due
+
+    def overdue(self, now: float) -> list[Event]:
+        """The failures that PAM has logged, and on which sshd has been silent for too long."""
+        return self._tracker.overdue(now)
 
     def match(self, text: str) -> Match | None:
         """What the packs make of a record. It depends on no other, so it may be done ahead."""
@@ -78,11 +92,17 @@ class Recogniser:
     def take(
         self, match: Match | None, text: str, pid: int | None, now: float, repeat: int
     ) -> Sequence[Event]:
-        """The rest of `feed`."""
-        if match is None or not self._builtin:
+        """The rest of `feed`, apart from `overdue`."""
+        self.opened = None
+        if match is None:
             return self._feed_own(text, pid, now, repeat, match)
         name, fields, child = match
         self.last_pattern, pattern = name, self._patterns[name]
+        if pattern.role == CONNECT and (address := parse_address(fields[0] or "")):
+            self.opened = address, int(fields[1] or 0)
+        if not self._builtin:
+            in_no_log = name.startswith("openssh-wrapper/")
+            return () if in_no_log else self._feed_own(text, pid, now, repeat, match)
         if self._own is not None:
             # Of all that the packs know, only a connection's start is free of client text.
             self._own.interrupt(pid)
@@ -91,7 +111,7 @@ class Recogniser:
         if pattern.role == IGNORE:
             return ()
         if child is not None and pid is not None:
-            pid = child
+            pid += child - pid % PIDS_PER_HOST
         if repeat == 1:
             return self._tracker.take(pattern, fields, text, pid, now, 1)
         return self._repeated(pattern, fields, text, pid, now, repeat)
@@ -140,10 +160,16 @@ class Recogniser:
         """`session` for a connection that logged in, `pending` for one that surely has not."""
         return self._tracker.connections.stage(address, port, now)
 
+    def checking(self, address: str, port: int) -> bool:
+        """Whether the wrapper has announced a password that is neither counted nor accepted yet."""
+        connection = self._tracker.connections.by_peer.get((address, port))
+        return connection is not None and connection.checking
+
     def adopt(self, other: Recogniser) -> None:
         """Carries on from the recogniser of the rulebook before a reload."""
         self.unrecognised = other.unrecognised
         self._tracker.connections = other._tracker.connections
+        self._tracker.pam = other._tracker.pam
         if self._own and other._own:
             self._own.addresses = other._own.addresses
 
@@ -151,11 +177,13 @@ class Recogniser:
         """The connections as JSON data. Their times are on the clock that `feed` was given."""
         return {
             **self._tracker.connections.dump(),
+            "pam": self._tracker.pam.dump(),
             "pids": self._own.addresses if self._own else {},
         }
 
     def restore(self, data: dict[str, Any]) -> None:
         self._tracker.connections.restore(data)
+        self._tracker.pam.restore(data.get("pam", []))
         if self._own:
             self._own.addresses.update(data.get("pids", {}))
 

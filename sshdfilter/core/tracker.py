@@ -8,18 +8,41 @@ from collections.abc import Sequence
 from sshdfilter.addresses import parse_address
 from sshdfilter.core.connections import GRACE, LIFETIME, Connection, Connections
 from sshdfilter.core.events import ACCEPTED, INVALID, NOAUTH, Event
-from sshdfilter.core.patterns import CLOSE, ENDINGS, LEAVE, LOGIN, SILENT, Fields, Pattern
+from sshdfilter.core.pam_failures import PamFailure, PamFailures
+from sshdfilter.core.patterns import (
+    CLOSE,
+    DOUBT,
+    ENDINGS,
+    FAIL,
+    GUESSES,
+    LEAVE,
+    LOGIN,
+    MORE,
+    OF_PAM,
+    PASSED,
+    PASSWORD,
+    SILENT,
+    UNREPORTED,
+    VERDICT,
+    Fields,
+    Pattern,
+)
 
 # The last label starts with a letter, since resolvers read `0xc0.77` as an address.
 _HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.){0,20}[A-Za-z][\w-]{0,62}", re.ASCII)
 # Of an unknown user's name in sshd's first word of it. Later messages show more.
 _SHOWN_OF_NAME = 100
+# sshd allows six passwords on a connection unless told otherwise.
+_MOST_MORE = 100
+_SETTLING = GUESSES | ENDINGS | {LOGIN, PASSED, UNREPORTED}
+_BY_PAM = Pattern("a failure that only PAM has logged", UNREPORTED)
 
 
 class Tracker:
     def __init__(self, resolve: bool) -> None:
         """With `resolve`, a failure that has only a host name goes out without an address."""
         self.connections = Connections()
+        self.pam = PamFailures()
         self._resolve = resolve
         self._silent: Connection | None = None
 
@@ -27,8 +50,10 @@ class Tracker:
         self, pattern: Pattern, fields: Fields, text: str, pid: int | None, now: float, repeat: int
     ) -> Sequence[Event]:
         given, digits, user, invalid = fields
-        port = int(digits) if digits else None
         connections, role = self.connections, pattern.role
+        if role in OF_PAM:
+            return self._from_pam(role, fields, text, pid, now)
+        port = int(digits) if digits else None
         known = None if pid is None else connections.by_pid.get(pid)
         if known is not None and given == known.address:
             address = given
@@ -54,7 +79,11 @@ class Tracker:
                 connections.by_peer[address, None] = connection
 
         fresh = connection.ending is None
-        if fresh:
+        if self.pam.held and fresh and role in _SETTLING and pattern is not _BY_PAM:
+            self._settle(connection, role, pid, user)
+        if role == UNREPORTED:
+            connection.add_unreported(user, invalid is not None)
+        elif fresh:
             connection.advance(pattern, user, invalid is not None, repeat)
         if role == CLOSE and address and port:
             connections.sessions.pop((address, port), None)
@@ -76,6 +105,60 @@ class Tracker:
                 ),
             )
         return ()
+
+    def _from_pam(
+        self, role: str, fields: Fields, text: str, pid: int | None, now: float
+    ) -> Sequence[Event]:
+        given, count, user, _ = fields
+        held = self.pam.held
+        if role == DOUBT:
+            known = None if pid is None else self.connections.by_pid.get(pid)
+            if known and known.passwords and not known.ahead and known.address == given:
+                return ()  # sshd reports this connection's passwords, and may have been first
+            address = parse_address(given) if given else None
+            wrong = self.pam.add(PamFailure(pid, address, fields, text, now))
+            return self._count(wrong, now) if wrong else ()
+        failure = None if pid is None else held.pop(pid, None)
+        if role == MORE:
+            if failure is None:
+                return ()  # sshd has reported them, or a login followed
+            times = min(int(count or 0), _MOST_MORE) + (not failure.counted)
+            return [event for _ in range(times) for event in self._count(failure, now)]
+        self._let_in(failure or self.pam.pop_like(None, user, any_pid=True))
+        return ()
+
+    def _let_in(self, failure: PamFailure | None) -> None:
+        if failure and failure.counted:
+            self.pam.patience = GRACE  # on this host, a later module can take that long
+
+    def _count(self, failure: PamFailure, now: float) -> Sequence[Event]:
+        return self.take(_BY_PAM, failure.fields, failure.text, failure.pid, now, 1)
+
+    def overdue(self, now: float) -> list[Event]:
+        failures = self.pam.overdue(now)
+        return [event for each in failures for event in self._count(each, each.since)]
+
+    def _settle(self, connection: Connection, role: str, pid: int | None, user: str | None) -> None:
+        """Pairs sshd's word on a connection with the failure that PAM has logged for it."""
+        own = None if pid is None else self.pam.held.pop(pid, None)
+        user = connection.user if user is None else user
+        if role in ENDINGS:
+            unexplained = not connection.passwords and (user is not None or role == FAIL)
+        else:
+            unexplained = not (connection.ahead or (role == VERDICT and connection.prompts))
+        failure = own
+        if not own and unexplained and connection.address:
+            any_pid = role not in (PASSWORD, UNREPORTED) or pid is None
+            failure = self.pam.pop_like(connection.address, user, any_pid)
+        if failure is None:
+            return
+        if role in (LOGIN, PASSED):
+            self._let_in(failure)
+        elif failure.counted and not own:
+            connection.add_unreported(user, failure.fields[3] is not None)
+            connection.counted, connection.counted_bare = connection.due, False
+        elif role in ENDINGS and not failure.counted:
+            connection.add_unreported(user or failure.fields[2], failure.fields[3] is not None)
 
     def _without_pid(
         self, pattern: Pattern, address: str | None, port: int | None, user: str | None

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import select
 import socket
+import struct
 import time
 from collections import deque
 from typing import Protocol
@@ -12,13 +14,17 @@ from typing import Protocol
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import escape
 
-ERROR, WARNING, NOTICE, INFO, DEBUG = 3, 4, 5, 6, 7
+CRITICAL, ERROR, WARNING, NOTICE, INFO, DEBUG = 2, 3, 4, 5, 6, 7
+AUTHPRIV = 10 << 3
 TAG = "sshdfilt"
 
-_AUTHPRIV = 10 << 3
 _SYSLOG_SOCKETS = ("/dev/log", "/var/run/syslog", "/var/run/log")
 _MOST_WAITING = 20_000
 _LONGEST = 3900  # a pipe that polls writable takes this much without blocking
+_CREDENTIALS = struct.Struct("iII")
+
+# Processes in whose name a message is sent, as pid, uid and gid. The first that lives is used.
+Senders = tuple[tuple[int, int, int], ...]
 
 
 class Logger(Protocol):
@@ -52,9 +58,10 @@ class Log:
         self.dropped = 0
         self._loop = loop
         self._fd = fd
-        self._wants_syslog = syslog
+        self.wants_syslog = syslog
+        self._may_speak_for_others = hasattr(socket, "SCM_CREDENTIALS")
         self._syslog: socket.socket | None = None
-        self._waiting: deque[tuple[int, str, int, float, str]] = deque()
+        self._waiting: deque[tuple[int, str, int, float, str, Senders]] = deque()
         self._stuck_on: int | None = None
 
     def debug(self, message: str) -> None:
@@ -69,13 +76,14 @@ class Log:
     def error(self, message: str) -> None:
         self.write(ERROR, TAG, os.getpid(), message)
 
-    def write(self, level: int, tag: str, pid: int, message: str) -> None:
+    def write(self, priority: int, tag: str, pid: int, message: str, senders: Senders = ()) -> None:
+        """`priority` is a level, with a facility unless that is authpriv."""
         if not self._waiting:
             self._loop.at_leisure(self.flush)
         elif len(self._waiting) == _MOST_WAITING // 2:
             self._loop.soon(self.flush)
         if len(self._waiting) < _MOST_WAITING:
-            self._waiting.append((level, tag, pid, time.time(), message))
+            self._waiting.append((priority, tag, pid, time.time(), message, senders))
         else:
             self.dropped += 1
 
@@ -99,17 +107,20 @@ class Log:
                 return
             self._waiting.popleft()
 
-    def _send(self, level: int, tag: str, pid: int, when: float, message: str) -> int | None:
+    def _send(
+        self, priority: int, tag: str, pid: int, when: float, message: str, senders: Senders
+    ) -> int | None:
         """Returns the descriptor to wait for, if it takes nothing now."""
         line = f"{time.ctime(when)[4:19]} {tag}[{pid}]: {escape(message)}"[:_LONGEST].encode()
         # Twice, since syslog may have been restarted since the last message.
-        for _ in range(2 if self._wants_syslog else 0):
+        for _ in range(2 if self.wants_syslog else 0):
             link = self._syslog = self._syslog or _connect_syslog()
             if link is None:
                 break
             try:
                 ending = b"\0" if link.type == socket.SOCK_STREAM else b""
-                link.send(b"<%d>%s%s" % (_AUTHPRIV | level, line, ending))
+                priority |= 0 if priority > DEBUG else AUTHPRIV
+                self._send_as(senders, link, b"<%d>%s%s" % (priority, line, ending))
                 return None
             except BlockingIOError:
                 return link.fileno()
@@ -126,3 +137,18 @@ class Log:
         except OSError:
             self.dropped += 1
         return None
+
+    def _send_as(self, senders: Senders, link: socket.socket, data: bytes) -> None:
+        """The journal files a message under the process that the kernel names as its sender."""
+        for sender in senders if self._may_speak_for_others else ():
+            name = (socket.SOL_SOCKET, socket.SCM_CREDENTIALS, _CREDENTIALS.pack(*sender))
+            try:
+                link.sendmsg([data], [name])
+                return
+            except PermissionError:
+                self._may_speak_for_others = False
+                break
+            except OSError as error:
+                if error.errno not in (errno.ESRCH, errno.EINVAL):
+                    raise
+        link.send(data)

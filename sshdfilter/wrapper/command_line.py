@@ -21,7 +21,7 @@ class _Dialect(NamedTuple):
 
 
 _OPENSSH = _Dialect("CEbcfghkopu", "D", "e", "TGVid", test="t", logfile="E", quiet="q")
-_DROPBEAR = _Dialect("bcdrpPGTWKIlAUD", "F", "E", "Vhi")
+_DROPBEAR = _Dialect("bcdrpPGTWKIlAUDMQ", "F", "E", "Vhi")
 
 
 class Invocation(NamedTuple):

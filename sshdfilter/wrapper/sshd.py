@@ -13,13 +13,16 @@ from sshdfilter.core.events import Record
 from sshdfilter.core.options import Options
 from sshdfilter.errors import Fault
 from sshdfilter.system import processes
-from sshdfilter.system.jobs import Command, Job, Result, run
-from sshdfilter.system.log import INFO, Log
+from sshdfilter.system.jobs import Job, Result, run
+from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop, Timer
 from sshdfilter.text import show_duration
-from sshdfilter.wrapper import listener
+from sshdfilter.wrapper import earlier_run, key_commands, listener, settings
 from sshdfilter.wrapper.command_line import is_dropbear
-from sshdfilter.wrapper.stderr import LOG_VERBOSE, Stderr
+from sshdfilter.wrapper.messages import Messages
+from sshdfilter.wrapper.penalties import LIFTED, Exempt, Penalties, advice
+from sshdfilter.wrapper.settings import Settings
+from sshdfilter.wrapper.stderr import Stderr
 
 STARTING, RUNNING, BACKOFF, STOPPING, STOPPED = (
     "starting",
@@ -47,6 +50,7 @@ class Sshd:
         sockets: range,
         on_record: Callable[[Record], object],
         on_ports: Callable[[list[int]], object],
+        exempt: Exempt | None = None,
     ) -> None:
         self._on_record = on_record
         self._on_ports = on_ports
@@ -61,13 +65,20 @@ class Sshd:
         self._chain = options.chain
         self._dropbear = is_dropbear(options)
         unnamed = self._dropbear and options.sshdname == "sshd"
-        self._name = "dropbear" if unnamed else options.sshdname
+        name = "dropbear" if unnamed else options.sshdname
         self._plain = [os.path.abspath(argv[0]), *argv[1:]]
-        self._argv = self._spawned = self._plain
-        self._version: tuple[int, int] | None = None  # of OpenSSH
+        self._spawned: Sequence[str] = ()
+        self._settings = Settings()
+        self._penalties = Penalties(exempt or Exempt())
+        self._waiting: list[Callable[[bool], object]] = []  # for a new listener
+        self._renewal_ends: Timer | None = None
         self._sockets = sockets
         self._priority = os.getpriority(os.PRIO_PROCESS, 0)
-        self._stderr = Stderr(loop, self._heard)
+        self._messages = Messages(
+            loop, log, name, on_record, self._from_listener, lambda: self._stderr.drain()
+        )
+        earlier = earlier_run.take_socket(self._chain)
+        self._stderr: Stderr = Stderr(loop, self._chain, earlier, self._messages.take)
         self._announced: set[int] = set()
         self._timer: Timer | None = None
         self._has_run = False
@@ -75,39 +86,49 @@ class Sshd:
         self._started = 0.0
         self._backoff = 0.0
 
-    def _command(self, *flags: str) -> Command:
-        return Command([self._plain[0], *flags, *self._plain[1:]], env=os.environ)
+    def faults(self) -> list[str]:
+        """For `status`: the settings of sshd that hide guesses."""
+        return self._settings.faults()
 
-    def _choose_logging(self, dump: Result) -> None:
-        """Asks for the messages that the rulebook needs, and no more. `dump` is of `sshd -T`."""
-        if dump.status or not self._version:
-            return
-        settings = [line.partition(" ") for line in dump.out.splitlines()]
-        level = next((value for key, _, value in settings if key.lower() == "loglevel"), "").upper()
-        extra = []
-        if level in ("QUIET", "SILENT", "FATAL", "ERROR"):
+    def warnings(self) -> list[str]:
+        return self._settings.warnings()
+
+    def _configure(self, found: Settings) -> None:
+        self._settings = found
+        self._messages.configure(found)
+        if found.level < settings.INFO_LEVEL:
+            level = found.values["loglevel"].upper()
             self._log.warning(f"LogLevel {level} would hide every guess, so sshd runs at INFO")
-            extra += ["-o", "LogLevel=INFO"]
-        own = any(key.lower() == "logverbose" for key, _, _ in settings)
-        verbose = bool(extra or level == "INFO") and not own and self._version > (9, 2)
-        self._stderr.hide_verbose = verbose
-        if verbose:
-            extra += ["-o", f"LogVerbose={LOG_VERBOSE}"]
-        self._argv = list(self._command("-e", "-D", *extra).argv)
+        for warning in found.warnings():
+            self._log.warning(warning)
+
+    def _argv(self) -> Sequence[str]:
+        """Ours go first, since sshd takes the first value of a setting."""
+        if self._dropbear:
+            return settings.command(self._plain, "-F", "-E").argv
+        found = self._settings
+        ours = [
+            *(["LogLevel=INFO"] if found.level < settings.INFO_LEVEL else []),
+            *self._messages.verbose.options,
+            *key_commands.options(found.values),
+            *self._penalties.options(found),
+        ]
+        words = [word for option in ours for word in ("-o", option)]
+        return settings.command(self._plain, "-e", "-D", *words).argv
 
     def start(self) -> None:
-        self._argv = list(self._command(*(("-F", "-E") if self._dropbear else ("-e", "-D"))).argv)
         if not self._dropbear:
-            said = run(Command([self._plain[0], "-V"]), _PATIENCE, self._loop)
-            if version := re.search(r"OpenSSH_(\d+)\.(\d+)", said.out + said.err):
-                self._version = int(version[1]), int(version[2])
-                self._choose_logging(run(self._command("-T"), _PATIENCE, self._loop))
+            self._configure(settings.read(self._plain, self._loop))
         if old := listener.orphan(self._loop, self._chain):
-            check = None if self._dropbear else run(self._command("-t"), 30, self._loop)
+            test = settings.command(self._plain, "-t")
+            check = None if self._dropbear else run(test, 30, self._loop)
             if check and check.status:
                 raise Fault(f"{check.complaint}\nthe running sshd, pid {old}, is left as it is")
             self._log.info(f"taking over from the sshd of an earlier run, pid {old}")
             listener.end_orphan(self._loop, self._chain)
+            self._messages.listener = old
+            self._stderr.drain()
+        self._stderr.watch()
         self._spawn()
 
     def _after(self, seconds: float, callback: Callable[[], object]) -> None:
@@ -119,10 +140,10 @@ class Sshd:
         self.state, self._started = STARTING, time.monotonic()
         self.last_words.clear()
         self._announced.clear()
-        self._spawned = self._argv
+        self._spawned = self._argv()
         try:
-            self.pid = listener.spawn(
-                self._argv, self._chain, self._stderr.fd, self._sockets, self._priority
+            self.pid = self._messages.listener = listener.spawn(
+                self._spawned, self._chain, self._stderr.fd, self._sockets, self._priority
             )
         except OSError as error:
             self.last_words.append(f"cannot start sshd: {error.strerror}")
@@ -131,18 +152,15 @@ class Sshd:
         self._loop.on_exit(self.pid, self._exited)
         self._after(0.5, self._look_for_ports)
 
-    def _heard(self, record: Record, believed: bool, shown: bool) -> None:
-        if believed:
-            self._loop.call(self._on_record, record)
-        if shown:
-            self._log.write(INFO, self._name, record.pid or self.pid or 0, record.text)
-        if record.pid in (self.pid, None):
-            self.last_words.append(record.text)
-            listening = _LISTENING.match(record.text)
-            if listening and self.state in (STARTING, RUNNING):
-                self._announced.update(map(int, filter(None, listening.groups())))
-                # There is one such message for each address.
-                self._after(0.02, self._look_for_ports)
+    def _from_listener(self, text: str) -> None:
+        self.last_words.append(text)
+        listening = _LISTENING.match(text)
+        if listening and self.state in (STARTING, RUNNING):
+            self._announced.update(map(int, filter(None, listening.groups())))
+            # There is one such message for each address.
+            self._after(0.02, self._look_for_ports)
+        elif self._penalties.heard(text) and self._argv() != self._spawned:
+            self._renew()
 
     def _look_for_ports(self) -> None:
         if self.pid is None or self.state not in (STARTING, RUNNING):
@@ -152,10 +170,20 @@ class Sshd:
         if not ports and not unknowable:
             self._after(0.5, self._look_for_ports)
             return
-        self.state, self._has_run = RUNNING, True
         self._announced.clear()
         self.ports = ports or [22]
+        if not self._has_run:
+            self._loop.call(self._meet_earlier_connections, self.pid)
+        self.state, self._has_run = RUNNING, True
         self._on_ports(self.ports)
+        self._wake(renewed=True)
+
+    def _meet_earlier_connections(self, pid: int) -> None:
+        records, ended = earlier_run.sort_out(self._stderr.fd, pid, self.ports)
+        for record in records:
+            self._on_record(record)
+        if ended:
+            self._log.info(f"ended {ended} connections of an earlier run that had not logged in")
 
     def _exited(self, status: int) -> None:
         self._stderr.drain()
@@ -185,24 +213,57 @@ class Sshd:
     def reload(self) -> None:
         """sshd dies of a HUP when its configuration is bad, so that is tested first."""
         if not self._dropbear:  # which has no reload, and would die
-            Job(self._loop, self._command("-t"), 30, self._tested)
+            self._if_sound(self._read_again)
         elif self.state == BACKOFF:
             self._after(0, self._spawn)
 
-    def _tested(self, result: Result) -> None:
-        if result.status:
-            self._log.error(f"sshd keeps its old configuration: {result.complaint}")
-        else:
-            Job(self._loop, self._command("-T"), _PATIENCE, self._pass_reload_on)
+    def _if_sound(self, then: Callable[[], object]) -> None:
+        def tested(result: Result) -> None:
+            if result.status:
+                self._log.error(f"sshd keeps its old configuration: {result.complaint}")
+                self._wake(renewed=False)
+            else:
+                then()
+
+        Job(self._loop, settings.command(self._plain, "-t"), 30, tested)
+
+    def _read_again(self) -> None:
+        Job(self._loop, settings.command(self._plain, "-T"), _PATIENCE, self._pass_reload_on)
 
     def _pass_reload_on(self, dump: Result) -> None:
-        self._choose_logging(dump)
+        self._configure(settings.from_dump(self._plain, self._settings.version, dump))
         if self.state == BACKOFF:
             self._after(0, self._spawn)
         elif self.pid and self.state == RUNNING:
             # A HUP keeps sshd's options and loses the sockets that it was given.
-            self._replacing |= bool(self._sockets) or self._argv != self._spawned
+            self._replacing |= bool(self._sockets) or self._argv() != self._spawned
+            self._penalties.forget()
             os.kill(self.pid, signal.SIGTERM if self._replacing else signal.SIGHUP)
+
+    def _renew(self, then: Callable[[bool], object] = lambda renewed: None) -> None:
+        """Has the listener start afresh. It reads its configuration anew, so this is a reload."""
+        if not self._waiting:
+            self.reload()
+            self._renewal_ends = self._loop.later(_PATIENCE, lambda: self._wake(renewed=False))
+        self._waiting.append(then)
+
+    def _wake(self, renewed: bool) -> None:
+        waiting, self._waiting = self._waiting, []
+        if self._renewal_ends:
+            self._renewal_ends.cancel()
+        for callback in waiting:
+            self._loop.call(callback, renewed)
+
+    def pardon(self, targets: Sequence[str], done: Callable[[str | None], object]) -> None:
+        """After `allow` or `unblock`: has sshd let them in too. `done` gets what to say of that."""
+        found, penalties = self._settings, self._penalties
+        refused = found.penalties and penalties.may_refuse(targets, found)
+        exempt = found.penalties and penalties.add(targets)
+        if refused or (exempt and self._argv() != self._spawned):
+            lifted = LIFTED if refused else None
+            self._renew(lambda renewed: done(lifted if renewed else advice(found)))
+        else:
+            done(None)
 
     def stop(self) -> None:
         """Ends the listener alone: sessions go on."""

@@ -27,7 +27,7 @@ def test_detaches_once_sshd_listens_and_logs_to_syslog(server):
     assert server.read(PID_FILE) == f"{status['pid']}\n"
 
     server.raw(GUESSER).password("a\r\nb", timeout=0.2)
-    writer = syslog.expect(rf"^<86>.{{15}} sshd\[(\d+)\]: Invalid user a\\r\\nb from {GUESSER}")[1]
+    writer = syslog.expect(rf"^<38>.{{15}} sshd\[(\d+)\]: Invalid user a\\r\\nb from {GUESSER}")[1]
     assert int(writer) not in (status["pid"], status["sshd_pid"])
     syslog.expect(rf"^<85>.{{15}} sshdfilt\[{status['pid']}\]: blocked {GUESSER}")
 

@@ -23,7 +23,7 @@ def test_a_pattern_is_complete(name):
     assert SECTIONS[name]["role"] in ROLES
     assert lines(name, "samples") and lines(name, "misses")
     groups = set(re.compile(PATTERNS[name].source).groupindex)
-    assert groups <= {"address", "host", "port", "user", "invalid", "pid"}
+    assert groups <= {"address", "host", "port", "user", "invalid", "pid", "count"}
 
 
 @pytest.mark.parametrize("name", SECTIONS)
@@ -34,7 +34,7 @@ def test_samples_reach_their_pattern_and_give_the_real_client(name):
         address, port, _, _ = known[0].fields(known[1])
         if address not in (None, "client.example"):
             assert parse_address(address) in ("192.0.2.9", "2001:db8::9"), sample
-        assert port in (None, "4000"), sample
+        assert port in (None, "4000") or known[0].role == "more", sample
 
 
 @pytest.mark.parametrize("name", SECTIONS)

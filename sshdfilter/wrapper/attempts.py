@@ -1,0 +1,102 @@
+"""The passwords that sshd is checking, each followed until it is known to be right or wrong.
+
+sshd reports a wrong one only after PAM's delay, and not at all if it dies first or the client
+abandons the exchange. So a password is also taken for wrong once PAM's delay has begun, the process
+has ended, or the client has gone on to another request. Time alone never decides.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+
+from sshdfilter.core.events import Record
+from sshdfilter.system import connections, processes
+from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.wrapper.pam_delay import in_pam_delay
+from sshdfilter.wrapper.verbose import Tagged
+
+# patterns/openssh-wrapper.ini knows these.
+_USER = "Request to log in as "
+_CHECKING = "Checking a password"
+_RIGHT = "Right password"
+_WRONG = "Wrong password, seen before sshd reported it"
+
+_REPORTS = ("Failed password ", "Failed keyboard-interactive", "Accepted ", "Partial ")
+_FIRST_LOOK, _LONGEST_PAUSE = 0.01, 0.25
+# By then sshd's word of a login has been lost, and the end of the process would prove nothing.
+_GIVE_UP = 600
+
+
+def _has_ended(pid: int) -> bool:
+    """Not by /proc alone, which may be missing."""
+    try:
+        os.kill(pid, 0)
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return processes.read(pid, "stat").rpartition(")")[2].startswith(" Z")
+
+
+class Attempts:
+    def __init__(
+        self, loop: Loop, on_record: Callable[[Record], object], catch_up: Callable[[], object]
+    ) -> None:
+        """`catch_up` passes on all that sshd has written so far."""
+        self._loop = loop
+        self._on_record = on_record
+        self._catch_up = catch_up
+        self._next_look: dict[int, Timer] = {}  # by the pid of the connection
+
+    def heard(self, text: str, pid: int) -> None:
+        """Takes an ordinary message."""
+        if pid in self._next_look and text.startswith(_REPORTS):
+            self._next_look.pop(pid).cancel()
+
+    def debugged(self, message: Tagged, pid: int) -> None:
+        """Takes a debugging message. Each test is on sshd's own words, which come first."""
+        function, said = message.function, message.said.removesuffix(" [preauth]")
+        if function == "input_userauth_request":
+            said = said.removeprefix("input_userauth_request: ")
+            if said.startswith("userauth-request "):
+                self._end(pid, _WRONG)
+            elif said == "try method password":
+                self._begin(pid, in_child=False)
+            elif said.startswith("setting up authctxt for "):
+                self._on_record(Record(_USER + said.removeprefix("setting up authctxt for "), pid))
+        elif function == "sshpam_respond":
+            # Several answers, such as a password and a code, are one attempt.
+            if said.endswith(" 1 responses") and pid not in self._next_look:
+                self._begin(pid, in_child=True)
+        elif function == "sshpam_query":
+            # With a module that talks, this is sshd's only word of the failure.
+            if message.plain.startswith("debug3: ") and not said.endswith("entering"):
+                self._end(pid, _WRONG)
+        elif function == "import_environments":
+            self._end(pid, _RIGHT)
+
+    def _begin(self, pid: int, in_child: bool) -> None:
+        self._on_record(Record(_CHECKING, pid))
+        look = partial(self._look, pid, in_child, time.monotonic())
+        self._next_look[pid] = self._loop.later(_FIRST_LOOK, look)
+
+    def _end(self, pid: int, outcome: str) -> None:
+        if look := self._next_look.pop(pid, None):
+            look.cancel()
+            self._on_record(Record(outcome, pid))
+
+    def _look(self, pid: int, in_child: bool, began: float) -> None:
+        age = time.monotonic() - began
+        pause = min(max(age / 4, _FIRST_LOOK), _LONGEST_PAUSE)
+        look = self._loop.later(pause, partial(self._look, pid, in_child, began))
+        self._next_look[pid] = look
+        if age > _GIVE_UP:
+            self._end(pid, _RIGHT)
+        elif _has_ended(pid) or any(
+            map(in_pam_delay, connections.children(pid) if in_child else [pid])
+        ):
+            # What was seen may be of a later attempt, or follow a login that we have not read.
+            self._catch_up()
+            if self._next_look.get(pid) is look:
+                self._end(pid, _WRONG)
