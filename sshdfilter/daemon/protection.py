@@ -72,7 +72,9 @@ class Protection:
 
     def _open_sources(self) -> Sources:
         config = self.blocker.config
-        return Sources(self._loop, self._log, config.options, self.monitor.take, self._on_end)
+        return Sources(
+            self._loop, self._log, config.options, self.monitor.take, self._on_end, config.pack
+        )
 
     def _cut(self, targets: list[str]) -> None:
         self.monitor.cut(targets)
