@@ -59,6 +59,8 @@ class Query:
             # Also what an sshd under another tag would write.
             programs = [f"_COMM={name[:15]}" for name in server.names]
             matches += ["+", *users, *programs, "+", *users, *_AUTH_FACILITIES]
+        # With no match to start from, `--follow` shows only the last entry of the first burst.
+        matches += ["+", "_TRANSPORT=driver"]
         form = ["--quiet", "--all", "--output=json", f"--output-fields={entries.JOURNAL_FIELDS}"]
         return jobs.Command(["journalctl", *form, *options, *matches])
 
