@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import sqlite3
 from contextlib import closing
 from urllib.parse import quote
@@ -14,8 +13,6 @@ from sshdfilter.text import FOREVER, decode
 
 MAGIC = b"SQLite format 3\0"
 
-# Other jails guard other ports. `recidive` bans from all of them.
-_JAILS = re.compile("ssh|dropbear|recidive", re.IGNORECASE)
 # An upgraded database marks the bans of unknown length, which fail2ban itself gives ten minutes.
 _SPECIAL_TIMES: dict[float, float] = {-1: FOREVER, -2: 600}
 
@@ -36,7 +33,9 @@ def read(path: str, listing: Listing) -> None:
 
 def _take(listing: Listing, jail: object, address: object, start: object, length: object) -> None:
     try:
-        if not _JAILS.search(str(jail)):
+        # Other jails guard other ports. `recidive` bans from all of them.
+        words = (listing.service, *listing.daemons, "recidive")
+        if not any(word in str(jail).lower() for word in words):
             listing.elsewhere += 1
         elif isinstance(start, (int, float)) and isinstance(length, (int, float)):
             expires = start + _SPECIAL_TIMES.get(length, length)

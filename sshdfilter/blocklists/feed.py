@@ -10,6 +10,7 @@ from typing import NamedTuple
 from sshdfilter.addresses import Network
 from sshdfilter.blocklists import reader
 from sshdfilter.blocklists.model import Item, Listing
+from sshdfilter.core.config import SSH
 from sshdfilter.errors import Fault
 
 MOST_ENTRIES = 200_000
@@ -27,8 +28,8 @@ class Refusal(NamedTuple):
 
 
 class FeedListing(Listing):
-    def __init__(self) -> None:
-        super().__init__("the download")
+    def __init__(self, service: str) -> None:
+        super().__init__("the download", service)
         self.refused: list[Refusal] = []
         self._private = [Network.of(each) for each in _PRIVATE]
         self._now = time.time()
@@ -61,9 +62,9 @@ class FeedListing(Listing):
         return None
 
 
-def read(data: bytes, told: str | None) -> tuple[str, FeedListing]:
+def read(data: bytes, told: str | None, service: str = SSH) -> tuple[str, FeedListing]:
     """The format's name and the entries. Raises Fault for what cannot be the list."""
-    listing = FeedListing()
+    listing = FeedListing(service)
     if data.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
         raise Fault("the download is a web page, not a list")
     if data.count(b"\n") > 2 * MOST_ENTRIES:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from sshdfilter.addresses import Network, NetworkMap, as_libwrap
 from sshdfilter.blocklists.model import Item, Listing, network_of, shown
+from sshdfilter.core.config import SSH
 
-_DAEMONS = ("all", "sshd", "sshd-session", "dropbear")
 _START = re.compile(r"[A-Za-z][\w\s,.@*?-]*:\s*(\d+\.|[\[./@]|[A-Za-z][\w-]*(\.|[\s,:]|$))")
 _COLON = re.compile(r":(?![0-9A-Fa-f:.]{0,45}\])")
 _WORD = re.compile(r"[^\s,]+")
@@ -55,12 +55,12 @@ def _split(words: list[str]) -> tuple[list[str], list[str]]:
     return words[:at], words[at + 1 :]
 
 
-def _names_sshd(daemons: list[str]) -> bool:
+def _names_service(daemons: list[str], listing: Listing) -> bool:
     # `a EXCEPT b EXCEPT c` is `a EXCEPT (b EXCEPT c)`: each part that matches turns the answer.
     answer = False
     while daemons:
         part, daemons = _split(daemons)
-        if not any(fnmatchcase(name, word) for word in part for name in _DAEMONS):
+        if not any(fnmatchcase(name, word) for word in part for name in ("all", *listing.daemons)):
             break
         answer = not answer
     return answer
@@ -127,14 +127,14 @@ def read(
     admitted: NetworkMap[None] = NetworkMap()
     for _, line in _joined(hosts_allow):
         rule = _rule(line)
-        if rule and rule.verdict != "deny" and _names_sshd(rule.daemons):
+        if rule and rule.verdict != "deny" and _names_service(rule.daemons, listing):
             _add(admitted, _clients(_split(rule.clients)[0])[0])
     admits = listing.path.endswith("hosts.allow")
     for number, line in _joined(lines):
         rule = _rule(line)
         if rule is None:
             listing.bad(number, f"{shown(line)}, expected daemons : clients")
-        elif not _names_sshd(rule.daemons):
+        elif not _names_service(rule.daemons, listing):
             listing.elsewhere += 1
         elif rule.verdict == "allow" or (admits and rule.verdict != "deny"):
             _add(admitted, _clients(_split(rule.clients)[0])[0])
@@ -142,5 +142,6 @@ def read(
             _deny(number, rule, admitted, listing)
 
 
-def write(blocks: Sequence[Item]) -> Iterator[str]:
-    return (f"sshd: {as_libwrap(item.address)}" for item in blocks)
+def write(blocks: Sequence[Item], service: str = SSH) -> Iterator[str]:
+    daemon = "sshd" if service == SSH else service
+    return (f"{daemon}: {as_libwrap(item.address)}" for item in blocks)

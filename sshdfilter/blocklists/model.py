@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from sshdfilter.addresses import Network, parse_network
-from sshdfilter.core.config import Problem
+from sshdfilter.core.config import SSH, Problem
 from sshdfilter.text import FOREVER, escape
 
 # One slip in a list must not shut out, or let in, a good part of the world.
@@ -44,8 +44,11 @@ def network_of(text: str) -> Network:
 class Listing:
     """Of two entries for one address, the one that ends later stays."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, service: str = SSH) -> None:
         self.path = path
+        # What other tools call the service whose entries are wanted.
+        self.daemons = ("sshd", "sshd-session", "dropbear") if service == SSH else (service,)
+        self.service = service
         self.blocks: dict[str, Item] = {}
         self.allowed: dict[str, Item] = {}
         self.problems: list[Problem] = []

@@ -8,6 +8,7 @@ import tempfile
 from sshdfilter.blocklists import fail2ban, hosts, native, plain, sentry, spamhaus, sshguard
 from sshdfilter.blocklists.model import Listing
 from sshdfilter.config.files import decode
+from sshdfilter.core.config import SSH
 from sshdfilter.errors import Fault
 
 LARGEST = 64 << 20
@@ -25,9 +26,9 @@ FORMATS = (*TEXT_FORMATS, "sentry", "fail2ban")
 _LINES_TO_TELL_BY = 1000
 
 
-def read(path: str, told: str | None = None) -> tuple[str, Listing]:
+def read(path: str, told: str | None = None, service: str = SSH) -> tuple[str, Listing]:
     """The format's name and the entries. `-` is standard input. Raises Fault."""
-    listing = Listing("standard input" if path == "-" else path)
+    listing = Listing("standard input" if path == "-" else path, service)
     if told == "sentry" or (told is None and path != "-" and os.path.isdir(path)):
         sentry.read(path, listing)
         return "sentry", listing

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from sshdfilter.addresses import Network, NetworkMap
 from sshdfilter.commands import common
 from sshdfilter.control.server import Answer
-from sshdfilter.core.config import Config
+from sshdfilter.core.config import SSH, Config
 from sshdfilter.daemon.access import Ask, session
 from sshdfilter.errors import Fault
 from sshdfilter.text import show_duration
@@ -127,7 +127,7 @@ class Outcome:
         for service, answer in self.answers.items():
             for line in describe(answer):
                 said.setdefault(line, {})[service] = None
-        plain = not self._several and "ssh" in self.answers
+        plain = not self._several and SSH in self.answers
         return [line if plain else f"{line} ({', '.join(where)})" for line, where in said.items()]
 
     def _json(self) -> Answer:

@@ -10,7 +10,7 @@ from typing import Any
 
 from sshdfilter import config as rulebooks
 from sshdfilter.addresses import parse_network
-from sshdfilter.core.config import Config
+from sshdfilter.core.config import SSH, Config
 from sshdfilter.daemon import access
 from sshdfilter.errors import Fault, UsageFault
 from sshdfilter.text import escape, finite, parse_duration
@@ -32,7 +32,7 @@ def duration(text: str) -> int | None:
         raise argparse.ArgumentTypeError(f"'{escape(text)}' is not {expected}") from None
 
 
-def add_service(parser: argparse.ArgumentParser, default: str = "ssh") -> None:
+def add_service(parser: argparse.ArgumentParser, default: str = SSH) -> None:
     parser.add_argument(
         "--service", metavar="NAME", help=f"ssh, or a service that is on (default: {default})"
     )

@@ -16,7 +16,7 @@ from sshdfilter.daemon.access import session
 from sshdfilter.errors import UsageFault
 from sshdfilter.text import FOREVER
 
-_FOREIGN = {"plain": plain.write, "hosts": hosts.write, "sshguard": sshguard.write}
+_FOREIGN = ("plain", "hosts", "sshguard")
 _EXAMPLES = """examples:
   sshdfilter export > blocks.jsonl  blocks and exemptions, with their ends
   sshdfilter export --format plain  one address or network a line"""
@@ -64,11 +64,16 @@ def _without_networks(blocks: list[Item]) -> list[Item]:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.json and arguments.format in _FOREIGN:
         raise UsageFault(f"--format {arguments.format} is not JSON; give one of the two")
-    with session(common.options_of(arguments)) as ask:
+    config = common.options_of(arguments)
+    with session(config) as ask:
         rows, allowed = _without_feeds(ask("list")["rows"]), ask("list", allowed=True)["rows"]
-    if write := _FOREIGN.get(arguments.format):
-        blocks = [item for row in rows for item in _around_holes(row)]
-        lines = write(_without_networks(blocks) if arguments.format == "sshguard" else blocks)
+    blocks = [item for row in rows for item in _around_holes(row)]
+    if arguments.format == "plain":
+        lines = plain.write(blocks)
+    elif arguments.format == "hosts":
+        lines = hosts.write(blocks, config.service)
+    elif arguments.format == "sshguard":
+        lines = sshguard.write(_without_networks(blocks))
     else:
         lines = native.write(list(map(_item, rows)), list(map(_item, allowed)))
     for line in lines:

@@ -12,7 +12,7 @@ from sshdfilter.blocklists import download, feed, reader, subscriptions
 from sshdfilter.blocklists.subscriptions import Feed
 from sshdfilter.commands import changes, common
 from sshdfilter.control.server import Answer
-from sshdfilter.core.config import Config, Problem
+from sshdfilter.core.config import SSH, Config, Problem
 from sshdfilter.daemon import access
 from sshdfilter.errors import Fault, UsageFault
 from sshdfilter.text import show_time
@@ -54,7 +54,7 @@ def _replace(config: Config, name: str, targets: Collection[str], enforce: bool)
 def _take(config: Config, name: str, source: Feed, enforce: bool) -> Answer:
     if urlsplit(source.url).scheme == "http":
         common.warn(f"feed {name} comes over http, which anyone on the way can alter; use https")
-    form, listing = feed.read(download.fetch(source.url), source.format)
+    form, listing = feed.read(download.fetch(source.url), source.format, config.service)
     result = _replace(config, name, listing.blocks, enforce)
     refused = [each._asdict() for each in listing.refused]
     refused += ({"line": listing.blocks[e["address"]].line, **e} for e in result["refused"])
@@ -109,7 +109,7 @@ def _remove(config: Config, name: str) -> Answer:
 
 
 def _title(result: Answer) -> str:
-    service = "" if result["service"] == "ssh" else f" of {result['service']}"
+    service = "" if result["service"] == SSH else f" of {result['service']}"
     return f"feed {result['feed']}{service}"
 
 

@@ -140,7 +140,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageFault("a URL needs a name: sshdfilter import --feed NAME URL")
     rules = common.options_of(arguments)
     # Read before asking, since `export` at the other end of a pipe may need the state too.
-    form, listing = reader.read(arguments.file, arguments.format)
+    form, listing = reader.read(arguments.file, arguments.format, rules.service)
     done = _Import(listing, arguments.time or FOREVER)
     total = len(listing.blocks) + len(listing.allowed)
     with session(rules) as ask, progress(total, "importing") as advance:

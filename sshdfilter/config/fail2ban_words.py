@@ -105,16 +105,16 @@ def _advice(lines: Mapping[int, str]) -> dict[int, str]:
 
 
 def reworded(problems: Sequence[Problem], path: str, text: str) -> list[Problem]:
-    """The problems of the rulebook `text`, with one in place of all on each fail2ban line."""
+    """The problems of the rulebook `text`, with only the gravest of each fail2ban line."""
     lines = text.split("\n")
     numbers = sorted({each.line for each in problems if each.path == path})
     advice = _advice({n: lines[n - 1].strip() for n in numbers if 0 < n <= len(lines)})
     result: list[Problem] = []
     for problem in problems:
         if problem.path == path and problem.line in advice:
+            if result and (result[-1].path, result[-1].line) == (path, problem.line):
+                problem = max(result.pop(), problem, key=lambda e: (e.error, not e.contained))
             ignored = "" if problem.error else "this line is ignored: "
             problem = problem._replace(message=ignored + advice[problem.line])
-            if result and result[-1] == problem:
-                continue
         result.append(problem)
     return result

@@ -4,18 +4,21 @@ import json
 import re
 import sys
 import time
+from pathlib import Path
 
 import pexpect
 import pytest
 
 from sshdfilter.blocklists import reader
 from sshdfilter.selftest.hosts import PATH
+from tests.e2e.loggers import AUTH_LOG, start_rsyslog
 from tests.lab import FRIEND, GUESSER, GUESSER6, SSHDFILTER, rulebook, wait_for
 from tests.unit.test_terminal import EAGER
 
 RULES = rulebook("2,10m = DEFAULT", ip=[f"+{FRIEND}"], firewall="nftables")
 SSHGUARD = "/usr/libexec/sshguard/sshg-blocker"
 
+BANS = "/var/lib/fail2ban/fail2ban.sqlite3"
 JAILS = "[sshd]\nenabled = true\nbackend = polling\nbanaction = dummy\nbantime = 2h\n"
 BAN = """
 import sys, time
@@ -147,6 +150,43 @@ def test_the_bans_of_a_running_fail2ban(host, tmp_path):
     listed = host.run("fail2ban-client", "get", "sshd", "banip").stdout
     assert take(host, listed).returncode == 0
     assert ends(host) == {"203.0.113.1": None, "2001:db8:3::3": None}
+
+
+@pytest.mark.parametrize("action", ["nftables", "iptables-multiport"])
+def test_the_manuals_move_from_a_running_fail2ban_leaves_no_gap(server, action):
+    manual = (Path(__file__).parents[2] / "docs/from-other-tools.md").read_text()
+    section = manual.partition("## Moving over")[2].partition("\n## ")[0]
+    steps = re.findall(r"^ +(?:sudo |(?=printf ))(.*)", section, re.M)
+    assert len(steps) >= 6
+    for folder in ("/var/lib/fail2ban", "/run/fail2ban"):
+        server.path(folder).mkdir(exist_ok=True)
+    server.empty("/etc/fail2ban/jail.d")
+    jail = JAILS.replace("dummy", action) + f"maxretry = 3\nignoreip = {FRIEND}\n"
+    server.write("/etc/fail2ban/jail.local", jail)
+    server.write(AUTH_LOG, "")
+    start_rsyslog(server)
+    server.start("fail2ban-server", "-f", "-x", "start").expect("Server ready")
+    sshd = server.start_sshd(syslog=True)
+    server.guess(GUESSER, times=3)
+    wait_for(lambda: not server.reachable(GUESSER), "fail2ban's ban")
+    wait_for(lambda: GUESSER.encode() in server.path(BANS).read_bytes(), "fail2ban to store it")
+
+    for step in steps:
+        if step == "sshdfilter install":  # no init system runs here
+            sshd.stop()
+            server.start_filter(RULES)
+        elif not step.startswith("systemctl"):
+            command = step.replace("sudo ", "").replace("sshdfilter ", f"{SSHDFILTER} ", 1)
+            server.run("sh", "-ec", command)
+        assert not server.reachable(GUESSER), step
+
+    assert "Number of jail:\t0" in server.run("fail2ban-client", "status").stdout
+    assert "f2b-sshd" not in server.run("iptables-save").stdout
+    assert ends(server) == {GUESSER: pytest.approx(time.time() + 7200, abs=300)}
+    server.guess(GUESSER6, times=3)
+    wait_for(lambda: not server.reachable(GUESSER6), "our block")
+    server.sshdfilter("unban", GUESSER)
+    assert server.login(GUESSER)
 
 
 def test_sshguard_and_we_read_each_others_blacklist(host, tmp_path):

@@ -190,3 +190,9 @@ def test_any_text_gives_entries_or_safe_messages(tmp_path_factory, text):
     for form in ("plain", "hosts", "sshguard", "sshdfilter"):
         for problem in reader.read(str(path), form)[1].problems:
             assert problem.line and problem.message.isascii() and problem.message.isprintable()
+
+
+def test_another_service_gets_its_own_lines_of_hosts_deny(tmp_path):
+    (path := tmp_path / "denied").write_text("sshd: 192.0.2.1\nvsftpd: 192.0.2.2\nALL: 192.0.2.3\n")
+    listing = reader.read(str(path), service="vsftpd")[1]
+    assert (list(listing.blocks), listing.elsewhere) == (["192.0.2.2", "192.0.2.3"], 1)
