@@ -11,6 +11,7 @@ from sshdfilter.core.decisions import BLOCKED, Decision
 from sshdfilter.core.engine import Engine
 from sshdfilter.core.events import Event
 from sshdfilter.core.ledger import Ledger
+from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.replay.ahead import ahead, spare_core
 from sshdfilter.replay.order import Log
 from sshdfilter.replay.reader import Progress, Reader, Row
@@ -41,6 +42,7 @@ class Replay:
         self, config: Config, observers: Sequence[Observer], tracer: Observer | None = None
     ) -> None:
         self.recogniser = recogniser_of(config)
+        self._sshds = self.recogniser if isinstance(self.recogniser, Recogniser) else None
         self.engine = Engine(config, self.recogniser, Ledger(config, live=False))
         self.progress = Progress()
         self.rank = 0  # of the log in hand
@@ -49,6 +51,7 @@ class Replay:
         self.when = 0.0
         # The ledger's clock, which never goes back, and how far it is ahead of the stamps.
         self._now = self._ahead = 0.0
+        self._line = 0  # the last that was a record
         self._observers = observers
         self._tracer = tracer
 
@@ -66,6 +69,9 @@ class Replay:
                     observer.pause()
                 advance(progress.consumed - self.progress.consumed)
                 self.progress = progress
+        self._judge_overdue(FOREVER)
+        for observer in self._observers:
+            observer.pause()
 
     def _take(self, rows: list[Row]) -> None:
         take, tracer, last = self.recogniser.take, self._tracer, None
@@ -75,23 +81,38 @@ class Replay:
             if tracer and not text:
                 tracer.passed_over(line)
                 continue
+            self.rank, self._line = rank, line
             events = take(match, text, pid, self._now, repeat)
             if tracer:
                 tracer.read(line, text, self.recogniser.last_pattern)
-            for event, decision, count in self.engine.judge(events, self._now) if events else ():
-                assert decision is not None
-                self.rank = rank
-                if decision.outcome == BLOCKED:
-                    self.engine.ledger.expire(self._now)
-                for observer in self._observers:
-                    observer.judged(event, decision, count, line, self)
+            if events:
+                self._judge(events)
+
+    def _judge(self, events: Sequence[Event]) -> None:
+        for event, decision, count in self.engine.judge(events, self._now):
+            assert decision is not None
+            if decision.outcome == BLOCKED:
+                self.engine.ledger.expire(self._now)
+            for observer in self._observers:
+                observer.judged(event, decision, count, self._line, self)
+
+    def _judge_overdue(self, until: float) -> None:
+        """Failures that only PAM told of, each at the time when the daemon would count it."""
+        when, sshds = self.when, self._sshds
+        while sshds and (due := sshds.next_due) <= until and due != FOREVER:
+            self._now = max(due, self._now)
+            self.when = self._now - self._ahead
+            self._judge(sshds.overdue(self._now))
+        self.when = when
 
     def _move_to(self, when: float) -> None:
         if self.first is None:
             self.first, self._ahead = when, -when
-        self.when = when
         now = when + self._ahead
         if now > self._now:
+            if self._sshds and self._sshds.next_due <= now:
+                self._judge_overdue(now)
             self._now = now
         elif now < self._now - _STEP:
             self._ahead = self._now - when
+        self.when = when

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 
-PIDS_PER_HOST = 1 << 32
+from sshdfilter.core.events import PIDS_PER_HOST
 
 _PRIME = 2**29 - 3
 

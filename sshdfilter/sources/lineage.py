@@ -8,8 +8,8 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 
+from sshdfilter.core.events import PIDS_PER_HOST
 from sshdfilter.sources.forks import Forks
-from sshdfilter.sources.hosts import PIDS_PER_HOST
 from sshdfilter.sources.watcher import OPENED, Watcher
 from sshdfilter.system import processes
 from sshdfilter.system.log import Logger
