@@ -6,17 +6,31 @@ import argparse
 import os
 from contextlib import nullcontext
 
+from sshdfilter import config as rulebooks
 from sshdfilter.commands.common import columns
 from sshdfilter.errors import Fault, UsageFault
-from sshdfilter.install import change, endpoints, record, rulebook
+from sshdfilter.install import change, endpoints, other_services, record, rulebook
 from sshdfilter.install.dialogue import Dialogue, add_flags, running
 from sshdfilter.install.plan import Plan, Request, make
+
+
+def _names(text: str) -> list[str]:
+    if names := text.lower().replace(",", " ").split():
+        return names
+    raise argparse.ArgumentTypeError("expected names with commas between them, or auto")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_flags(parser)
     parser.add_argument(
         "--standalone", action="store_true", help="leave sshd's service alone, and follow its log"
+    )
+    parser.add_argument(
+        "--services",
+        metavar="LIST",
+        type=_names,
+        action="extend",
+        help="also guard these services, such as dovecot,postfix or auto",
     )
     parser.add_argument(
         "--new-rulebook",
@@ -33,6 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 examples:
   sshdfilter install --dry-run
   sshdfilter install
+  sshdfilter install --services dovecot,postfix
   sshdfilter install --standalone --yes --json"""
 
 
@@ -72,7 +87,12 @@ def _request(arguments: argparse.Namespace, dialogue: Dialogue) -> Request:
             "Replace it, and keep a copy?",
             "--new-rulebook",
         )
-    return Request(path, arguments.standalone, renew)
+    config, services = rulebooks.load(path, options_only=True), arguments.services or []
+    if not services and (found := other_services.unguarded(config)):
+        fact = f"Found listening, and not guarded: {', '.join(found)}"
+        if dialogue.offer(fact, "Guard them too?", f"--services {','.join(found)}"):
+            services = found
+    return Request(path, arguments.standalone, renew, other_services.not_on(config, services))
 
 
 def _install(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
@@ -104,7 +124,7 @@ def _install(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
 
 def _refresh(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
     """Runs unattended, so it decides nothing anew: no offer, no exemption and no first start."""
-    if arguments.config or arguments.standalone or arguments.new_rulebook:
+    if arguments.config or arguments.standalone or arguments.new_rulebook or arguments.services:
         raise UsageFault("--refresh keeps the installation's choices; run install without it")
     old = record.load()
     if old is None:

@@ -15,6 +15,7 @@ from sshdfilter.daemon import access
 from sshdfilter.errors import Fault
 from sshdfilter.install import endpoints, record
 from sshdfilter.install.files import Files, look, missing_folders, put, remove_if_empty
+from sshdfilter.install.other_services import every_chain
 from sshdfilter.install.plan import Plan
 from sshdfilter.install.purge import state_files
 from sshdfilter.install.record import Record
@@ -120,27 +121,23 @@ def _go_back(why: Exception, before: Files, commands: Commands, listeners: _List
 
 def _teardown(config: Config) -> str | None:
     """A filter that was killed has left its rules behind."""
-    try:
-        fault: str | None = access.ask(config, "teardown")["fault"]
-    except Fault as error:
-        return str(error)
-    return fault
+    faults = []
+    for each in every_chain(config):
+        try:
+            faults.append(access.ask(each, "teardown")["fault"])
+        except Fault as error:
+            faults.append(str(error))
+    return "; ".join(filter(None, faults)) or None
 
 
-def _allow(config: Config, addresses: Sequence[str]) -> None:
+def _exempt(config: Config, addresses: Sequence[str]) -> list[str]:
+    """Returns the addresses that were not allowed before."""
+    rows = access.ask(config, "list", allowed=True).get("rows", ())
     entries = [{"address": address, "seconds": None} for address in addresses]
     answer = access.ask(config, "allow", entries=entries)
     if why := answer["unsaved"] or "; ".join(each["why"] for each in answer["refused"]):
         raise Fault(f"cannot exempt {', '.join(addresses)}: {why}")
-
-
-def _exempt(plan: Plan) -> list[str]:
-    """Returns the addresses that were not allowed before."""
-    if not plan.addresses:
-        return []
-    rows = access.ask(plan.config, "list", allowed=True).get("rows", ())
-    _allow(plan.config, plan.addresses)
-    return sorted(set(plan.addresses) - {row["address"] for row in rows})
+    return sorted(set(addresses) - {row["address"] for row in rows})
 
 
 def service_runs(plan: Plan) -> bool:
@@ -168,7 +165,8 @@ def install(plan: Plan) -> list[endpoints.Endpoint]:
     allowed, started = [], False
     try:
         put(files)
-        allowed = _exempt(plan)
+        for each in (config, *config.services.values()) if plan.addresses else ():
+            allowed += [(each, address) for address in _exempt(each, plan.addresses)]
         started = True
         for words in noted.start:
             perform(words)
@@ -184,9 +182,9 @@ def install(plan: Plan) -> list[endpoints.Endpoint]:
             commands = plan.old.start if plan.old else noted.resume
             if not plan.old:
                 _teardown(config)
-        for address in allowed:
+        for each, address in allowed:
             with suppress(Fault):
-                access.ask(config, "delist", address=address)
+                access.ask(each, "disallow", address=address)
         said = _go_back(why, before, commands, listeners)
         if not had_state and not daemon_runs(config):
             put(dict.fromkeys(state_files(config)))

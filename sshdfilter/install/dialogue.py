@@ -64,7 +64,7 @@ class Dialogue:
             self.say(f"{fact}.")
             return bool(_answer(question))
         self._offers.append(flag)
-        self.say(f"note: {fact}; see {flag}", "")
+        self.say(f"{fact}.", f"To take this up, add {flag}", "")
         return False
 
     def show_plan(self, steps: Sequence[str]) -> None:

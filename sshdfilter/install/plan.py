@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shlex
+from collections.abc import Sequence
 from glob import glob
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from sshdfilter.system.jobs import which
 from sshdfilter.system.sessions import client_addresses
 from sshdfilter.wrapper.command_line import is_dropbear
 from sshdfilter.wrapper.ports import current_ports
+from sshdfilter.wrapper.settings import reasons_not_to_wrap
 
 _SETTINGS = "/etc/default/sshdfilter"
 _LINK = "/usr/local/sbin/sshdfilter"
@@ -35,6 +37,7 @@ class Request(NamedTuple):
     rulebook: str
     standalone: bool
     new_rulebook: bool = False
+    services: Sequence[str] = ()  # to add to the rulebook
     refresh: bool = False
 
 
@@ -62,11 +65,12 @@ class Plan(NamedTuple):
 def _rulebook(
     request: Request, init: Init, service: Service | None
 ) -> tuple[Config, dict[str, File]]:
-    defaults = {"firewall": "pf"} if init.name == "launchd" else {}
+    defaults = ["firewall=pf"] if init.name == "launchd" else []
     sshd = service.command[0] if service and service.command else ""
     if sshd.endswith("/sshd") and sshd != rulebooks.parse("").options.sshdpath:
-        defaults["sshdpath"] = f"'{sshd}'"
-    config, files = rulebook.prepare(request.rulebook, defaults, {}, request.new_rulebook)
+        defaults.append(f"sshdpath='{sshd}'")
+    options = [f"services={','.join(request.services)}"] if request.services else []
+    config, files = rulebook.prepare(request.rulebook, defaults, options, request.new_rulebook)
     if errors := [str(problem) for problem in config.problems if problem.error]:
         raise Fault("\n".join([*errors, "fix the rulebook first; nothing was changed"]))
     return config, {path: file for path, file in files.items() if look(path) != file}
@@ -109,7 +113,7 @@ def _wrap(init: Init, service: Service | None, config: Config) -> Takeover:
     if service is None:
         raise Fault(
             f"{init.name} has no service called ssh or sshd; install openssh-server, "
-            "or follow the log of another with --standalone"
+            "or follow logs instead with --standalone"
         )
     takeover = init.wrap(service)
     named = config.options.sshdpath
@@ -183,9 +187,16 @@ def make(request: Request) -> Plan:
         ("rulebook", f"{config.path} ({fate if rules else 'kept as it is'})"),
         ("the filter", f"follows {source}" if standalone else "stands in sshd's place"),
     ]
+    if config.services:
+        facts.append(("other services", ", ".join(config.services)))
     warnings = [*takeover.warnings, *survey.warnings(standalone)]
-    if listeners and not standalone:
+    if service and listeners and not standalone:
         warnings += _moved(config, listeners)
+        unsafe = reasons_not_to_wrap(survey.sshd_command(service, config.options))
+        if old:  # To refuse would leave it wrapped all the same.
+            warnings += unsafe
+        elif unsafe:
+            obstacles += [*unsafe, f"change that, {OR_STANDALONE}"]
     return Plan(
         request,
         init,

@@ -10,6 +10,7 @@ from sshdfilter.config import files as rulebook_files
 from sshdfilter.core.config import Config
 from sshdfilter.errors import Fault
 from sshdfilter.install import rulebook
+from sshdfilter.install.other_services import every_chain
 from sshdfilter.install.record import Record
 from sshdfilter.resources import resource
 from sshdfilter.state import database
@@ -19,10 +20,11 @@ _SECTION = re.compile(r"(?im)^\s*SECTION\s+(OPTIONS|USERPOLICY|IPPOLICY)\s*(#|$)
 
 def state_files(config: Config) -> list[str]:
     """By exact name: a copy that an administrator keeps beside them is not ours."""
-    base = database.path_of(config.options)
-    paths = [base + ending for ending in ("", "-wal", "-shm", "-journal")]
-    feeds = os.path.join(config.options.statedir, f"{config.options.chain}.feeds")
-    paths += [f"{feeds}.json", f"{feeds}.lock"]
+    paths = []
+    for each in every_chain(config):
+        base = database.path_of(each.options)
+        paths += [base + ending for ending in ("", "-wal", "-shm", "-journal")]
+        paths.append(os.path.join(each.options.statedir, f"{each.options.chain}.feeds.json"))
     return list(filter(os.path.lexists, paths))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 from sshdfilter import config as rulebooks
 from sshdfilter.core.config import Config
@@ -36,30 +36,21 @@ def is_outdated(path: str) -> bool:
     return checksum in _RELEASED and text != shipped("etc", "sshdfilterrc").text
 
 
-def _with_options(text: str, options: Mapping[str, str]) -> str:
-    """Each takes the place of the line that sets it, or else opens the section."""
-    end = "\r\n" if "\r\n" in text else "\n"
-    added = ""
-    for name, value in options.items():
-        line = f"{name}={value}"
-        setting = rf"(?im)^[ \t]*{name}[ \t]*=[^#\r\n]*?(?=[ \t]*(#|\r?$))"
-        if present := [*re.finditer(setting, text)]:
-            text = text[: present[-1].start()] + line + text[present[-1].end() :]
-        else:
-            added += line + end
+def _with_options(text: str, lines: Sequence[str]) -> str:
     header = _HEADER.search(text)
     # Lines above the first header are options too.
     place = header.end() if header else int(text.startswith("\ufeff"))
-    return text[:place] + added + text[place:]
+    end = "\r\n" if "\r\n" in text else "\n"
+    return text[:place] + "".join(line + end for line in lines) + text[place:]
 
 
 def prepare(
-    path: str, defaults: Mapping[str, str], options: Mapping[str, str], renew: bool
+    path: str, defaults: Sequence[str], options: Sequence[str], renew: bool
 ) -> tuple[Config, dict[str, File]]:
     """The rulebook as it will be, and the files to write. `defaults` go into a new one only."""
     new = shipped("etc", "sshdfilterrc")
     if path == rulebooks.SYSTEM_PATH and not os.path.lexists(path):
-        text = _with_options(new.text, {**defaults, **options})
+        text = _with_options(new.text, [*defaults, *options])
         return rulebooks.parse(text, path), {path: File(text)}
     target = os.path.realpath(path)
     present = look(target) if renew or options else None
@@ -70,8 +61,7 @@ def prepare(
         if look(path + BACKUP) not in (None, present):
             raise Fault(f"{path}{BACKUP} is in the way of a copy of the rulebook; move it")
         files[path + BACKUP] = present
-        added = "".join(_ADDED.findall(text)).splitlines()
-        text = _with_options(new.text, dict(line.partition("=")[::2] for line in added))
+        text = _with_options(new.text, "".join(_ADDED.findall(text)).splitlines())
     elif renew and _ADDED.sub("", text, 1) != new.text:
         raise Fault(
             f"{path} has been edited, or was never shipped, so it is not replaced; "

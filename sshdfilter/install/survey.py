@@ -51,17 +51,18 @@ def init_system() -> tuple[Init, Service | None]:
     raise Fault("no init system with a service for sshd was found; install openssh-server")
 
 
+def sshd_command(service: Service, options: Options) -> list[str]:
+    words = output_of("sh", resource("init", "launch"), "options", service.options_file or "")
+    return [*(service.command or [options.sshdpath]), *words.split()]
+
+
 def listeners(
     service: Service | None, options: Options, standalone: bool
 ) -> list[endpoints.Endpoint]:
     """Where sshd will answer after a restart. Raises Fault if it would not start."""
     if service is None:
         return []
-    configured = []
-    if not standalone:
-        sshd = service.command or [options.sshdpath]
-        words = output_of("sh", resource("init", "launch"), "options", service.options_file or "")
-        configured = endpoints.configured([*sshd, *words.split()])
+    configured = [] if standalone else endpoints.configured(sshd_command(service, options))
     return (
         endpoints.parse(service.listens)
         or configured

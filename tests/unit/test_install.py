@@ -12,8 +12,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from sshdfilter import __version__
 from sshdfilter.errors import Fault
-from sshdfilter.install import change, endpoints, survey, systemd
+from sshdfilter.install import change, endpoints, rulebook, survey, systemd
 from sshdfilter.install.files import File, look, put, shipped, with_line, without_line
 from sshdfilter.install.launchd import Launchd
 from sshdfilter.install.service import LIBEXEC, Service
@@ -50,6 +51,36 @@ def test_our_line_comes_and_goes_and_later_edits_stay(original):
     assert without_line(added, "ours", original) == original
     edited = without_line(File(added.text + "later\n"), "ours", original)
     assert edited.text.splitlines() == [*added.text.splitlines()[:-1], "later"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        b"# \xe9\r\nsection options # mine\r\nservices=postfix\r\n",
+        b"\xef\xbb\xbfservices=postfix",
+        b"SECTION SERVICE postfix\n5,1h = DEFAULT",
+    ],
+)
+def test_a_service_is_added_to_a_rulebook_and_nothing_else_changes(text, tmp_path):
+    (tmp_path / "real").write_bytes(text)
+    (tmp_path / "real").chmod(0o600)
+    (tmp_path / "link").symlink_to("real")
+    config, files = rulebook.prepare(str(tmp_path / "link"), [], ["services=exim"], renew=False)
+    put(files)
+    assert config.services.keys() == {"exim", "postfix"} and not config.problems
+    assert re.sub(rb"services=exim\r?\n", b"", (tmp_path / "real").read_bytes()) == text
+    assert (tmp_path / "link").is_symlink() and look(str(tmp_path / "real")).mode == 0o600
+
+
+def test_a_rulebook_in_utf16_is_not_edited(tmp_path):
+    (tmp_path / "rc").write_text("SECTION OPTIONS\n", "utf-16")
+    with pytest.raises(Fault, match="save it as UTF-8"):
+        rulebook.prepare(str(tmp_path / "rc"), [], ["services=exim"], renew=False)
+
+
+def test_the_debian_package_has_this_version():
+    with open(resource("debian", "changelog")) as changelog:
+        assert changelog.readline().startswith(f"sshdfilter ({__version__}) ")
 
 
 def test_a_drop_in_overrides_its_unit():

@@ -1,5 +1,9 @@
 """`install` and `uninstall` on a host of the lab, where no init system runs."""
 
+import os
+import re
+from pathlib import Path
+
 import pytest
 
 from sshdfilter.resources import resource
@@ -39,6 +43,16 @@ def refusal(host, *words):
     done = host.sshdfilter(*words, check=False)
     assert done.returncode == 1 and "Traceback" not in done.stderr
     return done.stderr
+
+
+def asked(host, typed):
+    """What `install` says at a terminal, until it finds that no init system runs."""
+    keyboard, terminal = os.openpty()
+    with open(keyboard, "w") as keys, open(terminal) as stdin:
+        print(typed, end="", file=keys, flush=True)
+        install = host.start(SSHDFILTER, "install", stdin=stdin)
+        assert install.wait() == 1 and "no init system is running" in install.output
+    return install.output
 
 
 def changed(host):
@@ -98,6 +112,17 @@ def test_what_cannot_be_wrapped_can_stand_alone(fedora):
     assert "follows journal" in said and "restart sshd.service" not in said
 
 
+def test_a_key_command_that_the_wrapper_could_break_stops_it(fedora):
+    command = "AuthorizedKeysCommand /bin/true\nAuthorizedKeysCommandUser nobody\n"
+    settings = fedora.read("/etc/ssh/sshd_config")
+    fedora.write("/etc/ssh/sshd_config", settings + command)
+    assert "stands in sshd's place" in plan(fedora)
+    fedora.write("/etc/ssh/sshd_config", f"{settings}Match User bob\n{command}")
+    said = refusal(fedora, "install", "--dry-run")
+    assert "AuthorizedKeysCommand" in said and "--standalone" in said
+    assert "follows journal" in plan(fedora, "--standalone")
+
+
 def test_each_lack_is_named(host):
     assert "no init system with a service for sshd" in refusal(host, "install", "--dry-run")
     host.write("/etc/init.d/sshd", "#!/bin/sh\n")
@@ -154,6 +179,21 @@ def test_purge_deletes_a_rulebook_and_its_state_but_no_copy_of_them(host):
     assert not host.json("uninstall", "--purge", "--yes")["changed"]
     preset = resource("etc", "sshdfilterrc.sshguard")
     assert not host.json("uninstall", "--purge", "--dry-run", "--config", preset)["changed"]
+
+
+def test_it_offers_the_services_that_listen(fedora):
+    assert fedora.json("install", "--dry-run")["offers"] == []
+    fedora.write("/run/dovecot", Path("/usr/bin/socat").read_bytes(), 0o755)
+    fedora.start("/run/dovecot", "TCP-LISTEN:143", "/dev/null")
+    offers = wait_for(lambda: fedora.json("install", "--dry-run")["offers"], "the listener")
+    assert offers == ["--services dovecot"] and "other services" not in plan(fedora)
+    assert re.search("other services +dovecot", asked(fedora, "y\n"))
+    assert "other services" not in asked(fedora, "\n")
+    assert "dovcot" in refusal(fedora, "install", "--dry-run", "--services", "dovcot")
+
+    fedora.write("/etc/sshdfilterrc", rulebook("3,1h = DEFAULT", services="postfix"))
+    assert re.search("other services +dovecot, postfix", plan(fedora, "--services", "dovecot"))
+    assert "kept as it is" in plan(fedora, "--services", "postfix")
 
 
 def test_json_tells_what_would_change_and_never_asks(fedora):

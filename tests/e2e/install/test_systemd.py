@@ -230,6 +230,34 @@ def test_standalone_follows_the_journal(boot):
     assert unit(guest, "MainPID") == sshd and session.answers()
 
 
+def test_other_services_on_a_host_without_sshd(boot):
+    guest = boot()
+    guest.sh("dpkg -P openssh-server")
+    guest.write("/var/log/dovecot.log", "")
+    before = guest.files()
+    refused = guest.sshdfilter("install", "--yes", check=False)
+    assert refused.returncode == 1 and "--standalone" in refused.stderr
+
+    install = ("install", "--standalone", "--services", "dovecot", "--yes")
+    assert guest.json(*install)["changed"] and not guest.json(*install)["changed"]
+    status = guest.protecting()
+    assert [each["name"] for each in status["services"]] == ["dovecot"] and not status["warnings"]
+    guest.sh("systemd-run -q python3 -m http.server 143")
+    wait_for(lambda: guest.reachable(GUESSER, port=143), "something on the port")
+    line = f"imap-login: Info: Disconnected (auth failed, 9 attempts in 2 secs): user=<root>, \
+method=PLAIN, rip={GUESSER}, lip={guest.ip4}"
+    guest.sh(f"echo \"$(date '+%b %d %T') {line}\" >> /var/log/dovecot.log")
+    wait_for(lambda: not guest.reachable(GUESSER, port=143), "the block")
+
+    # Frozen and then killed, the filter leaves every chain in the firewall.
+    guest.kill(status["pid"], signal.SIGSTOP)
+    guest.sh("systemctl stop --no-block sshdfilter; systemctl kill -s KILL sshdfilter")
+    assert "dovecot" in guest.sh("nft list ruleset")
+    guest.sshdfilter("uninstall", "--purge", "--yes")
+    assert guest.sh("nft list ruleset") == "" and guest.files() == before
+    assert not guest.path("/var/lib/sshdfilter").exists()
+
+
 def test_the_whole_unit_replaces_sshds_own(boot):
     units = "/opt/sshdfilter/lib/*/site-packages/sshdfilter/data/init"
     guest = boot(f"""install -D {units}/launch /usr/local/libexec/sshdfilter/launch
