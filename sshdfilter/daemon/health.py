@@ -88,6 +88,7 @@ class Health:
             broken if config.broken else refused if guards.ssh.refused else None,
             f"sshd is not listening ({sshd.state})" if sshd and sshd.state != RUNNING else None,
             "suspended by SIGTSTP; SIGCONT resumes" if guards.ssh.monitor.suspended else None,
+            *(sshd.faults() if sshd else ()),
             *(guards.services.faults if guards.services else ()),
         ]
 
@@ -96,6 +97,7 @@ class Health:
         edited = not guards.ssh.refused and rulebooks.edited(config)
         return [
             *guards.ssh.notices,
+            *(self._sshd.warnings() if self._sshd else ()),
             f"{config.path} was edited but not reloaded; run sshdfilter reload" if edited else None,
             *(str(problem) for problem in config.problems if problem.error),
             "firewall=null: blocks are only logged" if config.options.firewall == "null" else None,

@@ -6,7 +6,7 @@ import gc
 import os
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from sshdfilter import __version__
@@ -23,6 +23,7 @@ from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import escape
 from sshdfilter.wrapper.command_line import Invocation
+from sshdfilter.wrapper.penalties import Exempt
 from sshdfilter.wrapper.ports import current_ports
 from sshdfilter.wrapper.sshd import STOPPED, Sshd
 
@@ -68,11 +69,13 @@ class Daemon:
                 sockets,
                 self._from_sshd,
                 self._listening,
+                Exempt(self._exempt_networks, self._is_exempt),
             )
         self._health: Health = Health(self._loop, self._log, self._sshd, lambda: self._guards)
         self._guards: Guards | None = None
         self._server: Server | None = None
         self._starting = True  # the loop may turn already, while a command runs
+        self._early: list[Record] = []  # after a restart, old connections have some waiting
         self._ready = False
         self._stopping = False
 
@@ -92,6 +95,9 @@ class Daemon:
             gc.enable()
             gc.set_threshold(_COLLECT_EVERY)
             self._starting = False
+            early, self._early = self._early, []
+            for record in early:
+                self._loop.call(self._from_sshd, record)
             if self._sshd is None:
                 self._follow_alone()
             elif self._sshd.ports:
@@ -121,6 +127,16 @@ class Daemon:
     def _from_sshd(self, record: Record) -> None:
         if self._guards:
             self._guards.ssh.sources.from_sshd(record)
+        elif self._starting:
+            self._early.append(record)
+
+    def _exempt_networks(self) -> Iterator[str]:
+        config = self._guards.ssh.blocker.config if self._guards else self._config
+        return (str(each) for line in config.addresses if line.exempt for each in line.networks)
+
+    def _is_exempt(self, address: str) -> bool:
+        blocker = self._guards.ssh.blocker if self._guards else None
+        return bool(blocker and blocker.ledger.exemption(address, blocker.clock.now()))
 
     def _perform(self, op: str, arguments: Answer, reply: Reply) -> None:
         if op == "status":

@@ -23,6 +23,7 @@ from sshdfilter.firewalls.cutoff import Cutoff
 from sshdfilter.state.history import Entry
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
+from sshdfilter.text import FOREVER
 
 
 class Monitor:
@@ -51,6 +52,7 @@ class Monitor:
         self._names = EventNames(loop, self._resolved)
         self._banned_logins: list[tuple[str, int]] = []
         self._recheck: Timer | None = None
+        self._overdue: Timer | None = None
 
     def _engine_for(self, blocker: Blocker) -> Engine:
         config = blocker.config
@@ -84,10 +86,25 @@ class Monitor:
         if engine.config.options.debug:
             self._log.debug(decisions.describe_record(record.text, engine.recogniser.last_pattern))
         self._act(judgements)
+        if self._overdue is None and self._ssh and self._ssh.next_due != FOREVER:
+            self._await_overdue(self._ssh.next_due - now)
         if self._on_listening and record.text.startswith(("Server listening", "Not background")):
             if self._recheck:
                 self._recheck.cancel()
             self._recheck = self._loop.later(0.2, self._on_listening)
+
+    def _await_overdue(self, seconds: float) -> None:
+        self._overdue = self._loop.later(max(0.01, seconds), self._count_overdue)
+
+    def _count_overdue(self) -> None:
+        """The passwords that PAM has reported, and sshd by now never will."""
+        assert self._ssh
+        now, self._overdue = self._blocker.clock.now(), None
+        events = self._ssh.overdue(now)
+        if self._ssh.next_due != FOREVER:
+            self._await_overdue(self._ssh.next_due - now)
+        if not self.suspended:
+            self._act(self.engine.judge(events, now))
 
     def _resolved(self, event: Event) -> None:
         if not self.suspended:

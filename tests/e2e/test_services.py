@@ -53,6 +53,8 @@ def test_each_service_has_its_own_counts_and_ports(server, firewall):
 
 
 def test_a_reload_turns_a_service_on_changes_it_and_turns_it_off(server):
+    chat.listen(server)
+    chat.listen(server, 7000, program="other")
     daemon = server.start_filter(rules())
     assert chatd(server) is None
     reload(server, daemon, rules("0,1h = DEFAULT"))
@@ -95,12 +97,13 @@ def test_auto_finds_a_server_that_starts_later(server):
 
 
 def test_a_host_without_sshd(server):
+    chat.listen(server)
     server.overlay("/usr/sbin")
     server.run("rm", "/usr/sbin/sshd")
     daemon = server.start_filter(rules("0,1h = DEFAULT"))
     chat.log(server, wrong(GUESSER))
     daemon.expect(f"chatd: blocked {GUESSER}")
-    assert not reaches(server) and server.json("status")["ok"]
+    assert not reaches(server) and reaches(server, FRIEND) and server.json("status")["ok"]
 
 
 def test_status_shows_an_unreadable_log_and_a_proxy(server):
@@ -132,7 +135,7 @@ def test_a_flood_in_a_service_s_log_does_not_hold_ssh_s_blocks_back(server):
 
 
 def test_the_mail_names_the_service(server):
-    server.start_filter(rules("0,1h = DEFAULT", mail="cat > /run/part && mv /run/part /run/mail"))
+    server.start_filter("mail='cat > /run/a && mv /run/a /run/mail'\n" + rules("0,1h = DEFAULT"))
     chat.log(server, wrong(GUESSER))
     wait_for(server.path("/run/mail").exists, "the mail")
     assert f"blocked {GUESSER} from chatd for 1h" in server.read("/run/mail")

@@ -34,9 +34,9 @@ def install(host, pack=PACK):
     host.write(LOG, "")
 
 
-def listen(host, port=PORT):
-    shutil.copy(shutil.which("socat"), host.path("/run/chatd"))
-    process = host.start("/run/chatd", f"TCP6-LISTEN:{port},fork,reuseaddr,ipv6only=0", "PIPE")
+def listen(host, port=PORT, program="chatd"):
+    shutil.copy(shutil.which("socat"), host.path(f"/run/{program}"))
+    process = host.start(f"/run/{program}", f"TCP6-LISTEN:{port},fork,reuseaddr,ipv6only=0", "PIPE")
     wait_for(lambda: host.run("ss", "-Hltn", f"sport = :{port}").stdout, "chatd to listen")
     return process
 
