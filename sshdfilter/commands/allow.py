@@ -45,4 +45,5 @@ def run(arguments: argparse.Namespace) -> int:
             yield f"the rest of {network} stays blocked"
 
     outcome = changes.Outcome(common.services_of(arguments), change)
-    return outcome.conclude(arguments, outcome.lines(describe))
+    lines = outcome.lines(describe) + outcome.pardon(arguments.addresses)
+    return outcome.conclude(arguments, lines)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import Any, TypeVar, cast
 
 from sshdfilter.addresses import Network, NetworkMap
 from sshdfilter.commands import common
@@ -97,12 +99,26 @@ def untouched(asked: Iterable[str], changed: Iterable[str]) -> list[str]:
     return [str(each) for each in networks if not (found.covering(each) or any(found.inside(each)))]
 
 
+def _pardon(config: Config, targets: Sequence[str]) -> str | None:
+    # A daemon from before an upgrade does not know the request.
+    with suppress(Fault), session(config) as ask:
+        answer = ask("pardon", targets=targets)
+        if answer["wrapped"]:
+            return cast("str | None", answer["sshd"])
+    if "dropbear" in os.path.basename(config.options.sshdpath):
+        return None
+    from sshdfilter.wrapper import penalties, settings
+
+    return penalties.advice(settings.read([config.options.sshdpath]))
+
+
 class Outcome:
     """One change, made in each of some services. A fault in one does not stop the others."""
 
     def __init__(
         self, services: Sequence[Config], change: Callable[[Ask], Iterable[Answer]]
     ) -> None:
+        self._services = services
         self._several = len(services) > 1
         self._faults: list[str] = []
         self.answers: dict[str, Answer] = {}
@@ -117,6 +133,13 @@ class Outcome:
 
     def _about(self, service: str, text: str) -> str:
         return f"{service}: {text}" if self._several else text
+
+    def pardon(self, targets: Sequence[str]) -> list[str]:
+        """Sees to sshd's own penalties, which outlast our block. Gives what to say of them."""
+        if SSH not in self.answers:
+            return []
+        said = self.answers[SSH]["sshd"] = _pardon(self._services[0], targets)
+        return [said] if said else []
 
     def all(self, key: str) -> list[Any]:
         return [each for answer in self.answers.values() for each in answer.get(key, ())]

@@ -17,4 +17,5 @@ def run(arguments: argparse.Namespace) -> int:
     outcome, asked = changes.for_each_address(arguments, "delist")
     done = [f"forgot all about {each}" for each in asked["addresses"]]
     lines = outcome.lines(lambda answer: [*changes.unblocked(answer), *done])
+    lines += outcome.pardon(asked["addresses"])
     return outcome.conclude(arguments, lines, asked)

@@ -12,6 +12,7 @@ from sshdfilter.core.config import Config
 from sshdfilter.daemon import access
 from sshdfilter.errors import Fault, UsageFault
 
+_EVERYONE = ("0.0.0.0/0", "::/0")
 _EXAMPLES = """examples:
   %(prog)s 192.0.2.9 2001:db8::9
   %(prog)s --all --service dovecot"""
@@ -76,4 +77,5 @@ def run(arguments: argparse.Namespace) -> int:
         idle = changes.untouched(asked["addresses"], outcome.all("unblocked"))
         lines = outcome.lines(changes.unblocked)
         lines += [f"{each} was not blocked; its count is cleared" for each in idle]
-    return outcome.conclude(arguments, lines + outcome.lines(_feed_notes), asked)
+    lines += outcome.lines(_feed_notes) + outcome.pardon(asked["addresses"] or _EVERYONE)
+    return outcome.conclude(arguments, lines, asked)

@@ -53,6 +53,8 @@ class Offline:
             return {"ok": False, "running": False, "faults": ["the daemon is not running"]}
         if op == "reload":
             raise Fault("the daemon is not running; it reads the rulebook when it starts")
+        if op == "pardon":
+            return {"wrapped": False, "sshd": None}
         blocker = self._open()
         patience = 2 * blocker.config.options.command_timeout + 10
         if op == "teardown":

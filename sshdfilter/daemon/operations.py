@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Optional
 
 from sshdfilter.addresses import Network, parse_network
 from sshdfilter.control.server import Answer, Reply
@@ -14,6 +15,9 @@ from sshdfilter.daemon.feed_blocks import FeedBlocks, feeds_of
 from sshdfilter.errors import Fault
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import FOREVER, LONGEST, escape
+
+# Has the sshd that we wrap forget its own penalties, and gives what to say of that.
+Pardon = Callable[[Sequence[str], Callable[[Optional[str]], object]], object]
 
 READING = ("list", "explain", "feed_entries")
 CHANGING = ("block", "unblock", "lift", "allow", "disallow", "delist", "feed")
@@ -65,9 +69,10 @@ class _Change:
 
 
 class Operations:
-    def __init__(self, loop: Loop, blocker: Blocker) -> None:
+    def __init__(self, loop: Loop, blocker: Blocker, pardon: Pardon | None = None) -> None:
         self._loop = loop
         self._blocker = blocker
+        self._pardon = pardon
         self._ledger = blocker.ledger
         self._clock = blocker.clock
         self._feeds = FeedBlocks(blocker)
@@ -83,6 +88,11 @@ class Operations:
             answer.update(getattr(self, f"_{op}")(now, change, **arguments))
             self._blocker.settle()
             change.done()
+        elif op == "pardon" and self._pardon:
+            targets = list(map(_target, arguments["targets"]))
+            self._pardon(targets, lambda said: reply({"wrapped": True, "sshd": said}))
+        elif op == "pardon":
+            reply({"wrapped": False, "sshd": None})
         else:
             raise Fault(f"the daemon does not support {op!r}; restart it after an upgrade")
 
