@@ -9,8 +9,13 @@ import os
 from sshdfilter.config import lint, load
 from sshdfilter.config.service_packs import OWN_FOLDER
 from sshdfilter.core.config import Config, Problem
+from sshdfilter.core.options import WRAPPER
+from sshdfilter.sources import forgeable
+from sshdfilter.system.jobs import which
 from sshdfilter.text import escape
+from sshdfilter.wrapper.command_line import is_dropbear
 from sshdfilter.wrapper.ports import configured_ports
+from sshdfilter.wrapper.settings import problems_as_wrapper
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,13 +27,16 @@ examples:
 
 
 def _problems(config: Config) -> list[Problem]:
-    found = [*config.problems, *lint.warnings(config)]
+    found = [*config.problems, *lint.warnings(config), *forgeable.warnings(config)]
     if config.options.firewalladd:
         found += lint.port_warnings(config, configured_ports(config.options))
+    if WRAPPER in config.options.logsource and (sshd := which(config.options.sshdpath)):
+        doubts = [] if is_dropbear(config.options) else problems_as_wrapper([sshd])
+        found += [Problem(config.path, 0, each, error=False) for each in doubts]
     if config.sections or config.options.services or os.path.isdir(OWN_FOLDER):
-        from sshdfilter.config.services import doubts
+        from sshdfilter.config import services
 
-        found += doubts(config)
+        found += services.doubts(config)
     return sorted(found, key=lambda each: (each.path != config.path, each.path, each.line))
 
 

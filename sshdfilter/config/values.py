@@ -80,6 +80,8 @@ def checks(problems: Problems) -> dict[str, Callable[..., Any]]:
     def sources(value: str) -> list[str]:
         if not value:
             raise ValueError("STDIN, journal, - or the path of a file or FIFO")
+        if re.fullmatch(r"journal:[\w.-]+", value):  # a container's records
+            return [value]
         return [
             {"stdin": "STDIN", "journal": "journal", "-": "-"}.get(value.lower()) or path(value)
         ]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from sshdfilter.alerts.mailer import Mailer
 from sshdfilter.core.config import Config
+from sshdfilter.core.events import Record
 from sshdfilter.daemon.protection import Protection
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop
@@ -21,14 +22,14 @@ class Guards:
         loop: Loop,
         log: Logger,
         config: Config,
-        on_listening: Callable[[], object] | None,
+        on_record: Callable[[Record], object] | None,
         on_end: Callable[[], None],
     ) -> None:
         self._loop = loop
         self._log = log
         # One for all services, so that they share its rate limit.
         self.mailer = Mailer(loop, log, config.options, config.path)
-        self.ssh = Protection(loop, log, config, self.mailer, on_listening, on_end)
+        self.ssh = Protection(loop, log, config, self.mailer, on_record, on_end)
         self.services: Services | None = None
 
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sshdfilter import __version__
 from sshdfilter import config as rulebooks
@@ -15,6 +15,9 @@ from sshdfilter.system.jobs import Command, Job, Result, run
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop, Timer
 from sshdfilter.wrapper.sshd import RUNNING, Sshd
+
+if TYPE_CHECKING:
+    from sshdfilter.wrapper.followed import FollowedSshd
 
 _METRICS_EVERY = 15
 # node_exporter must never see half a file, and reads it as another user.
@@ -31,6 +34,7 @@ def _status_of(protection: Protection) -> dict[str, Any]:
         blocker.store.fault,
     ]
     warnings = [monitor.proxies.warning if config.pack else None, fleet.warning if fleet else None]
+    warnings += protection.sources.warnings()
     return {
         "ok": not any(faults),
         "faults": list(filter(None, faults)),
@@ -46,6 +50,7 @@ def _status_of(protection: Protection) -> dict[str, Any]:
         "last_record_age": None if last is None else round(blocker.clock.now() - last, 1),
         "unrecognised": monitor.engine.recogniser.unrecognised,
         "skipped": protection.sources.skipped,
+        "unfollowed": protection.sources.unfollowed,
         "evicted": sum(table.evicted for table in blocker.ledger.tables.values()),
         "fleet": fleet and fleet.status(),
     }
@@ -53,11 +58,17 @@ def _status_of(protection: Protection) -> dict[str, Any]:
 
 class Health:
     def __init__(
-        self, loop: Loop, log: Log, sshd: Sshd | None, guards: Callable[[], Guards | None]
+        self,
+        loop: Loop,
+        log: Log,
+        sshd: Sshd | None,
+        followed: FollowedSshd | None,
+        guards: Callable[[], Guards | None],
     ) -> None:
         self._loop = loop
         self._log = log
         self._sshd = sshd
+        self._followed = followed
         self._guards = guards
         self._started = time.monotonic()
         self._bugs = 0
@@ -89,6 +100,7 @@ class Health:
             f"sshd is not listening ({sshd.state})" if sshd and sshd.state != RUNNING else None,
             "suspended by SIGTSTP; SIGCONT resumes" if guards.ssh.monitor.suspended else None,
             *(sshd.faults() if sshd else ()),
+            *(self._followed.faults(guards.ssh.sources.forgeable) if self._followed else ()),
             *(guards.services.faults if guards.services else ()),
         ]
 
@@ -103,6 +115,7 @@ class Health:
             "firewall=null: blocks are only logged" if config.options.firewall == "null" else None,
             mail and f"mail: {mail}",
             *(f"could not look up {name}" for name in guards.ssh.names.unanswered[:10]),
+            *(self._followed.warnings(guards.ssh.sources.forgeable) if self._followed else ()),
             self._metrics_fault,
             self._last_bug and f"the last internal error: {self._last_bug}",
         ]

@@ -24,7 +24,6 @@ from sshdfilter.system.loop import Loop
 from sshdfilter.text import escape
 from sshdfilter.wrapper.command_line import Invocation
 from sshdfilter.wrapper.penalties import Exempt
-from sshdfilter.wrapper.ports import current_ports
 from sshdfilter.wrapper.sshd import STOPPED, Sshd
 
 # Above sshd's, so that a crowd of guessers hashing passwords cannot keep us from the processor.
@@ -71,7 +70,14 @@ class Daemon:
                 self._listening,
                 Exempt(self._exempt_networks, self._is_exempt),
             )
-        self._health: Health = Health(self._loop, self._log, self._sshd, lambda: self._guards)
+        self._followed = None
+        if config.options.logsource and not sshd_path:
+            from sshdfilter.wrapper.followed import FollowedSshd
+
+            self._followed = FollowedSshd(self._loop, self._rulebook, self._listening)
+        self._health: Health = Health(
+            self._loop, self._log, self._sshd, self._followed, lambda: self._guards
+        )
         self._guards: Guards | None = None
         self._server: Server | None = None
         self._starting = True  # the loop may turn already, while a command runs
@@ -120,9 +126,12 @@ class Daemon:
         for problem in config.problems:
             (self._log.error if problem.error else self._log.warning)(str(problem))
 
+    def _rulebook(self) -> Config:
+        return self._guards.ssh.blocker.config if self._guards else self._config
+
     def _protect(self) -> None:
-        on_listening = None if self._sshd else self._find_ports
-        self._guards = Guards(self._loop, self._log, self._config, on_listening, self._stop)
+        on_record = self._followed.heard if self._followed else None
+        self._guards = Guards(self._loop, self._log, self._config, on_record, self._stop)
 
     def _from_sshd(self, record: Record) -> None:
         if self._guards:
@@ -131,8 +140,8 @@ class Daemon:
             self._early.append(record)
 
     def _exempt_networks(self) -> Iterator[str]:
-        config = self._guards.ssh.blocker.config if self._guards else self._config
-        return (str(each) for line in config.addresses if line.exempt for each in line.networks)
+        lines = self._rulebook().addresses
+        return (str(each) for line in lines if line.exempt for each in line.networks)
 
     def _is_exempt(self, address: str) -> bool:
         blocker = self._guards.ssh.blocker if self._guards else None
@@ -164,8 +173,10 @@ class Daemon:
         self._find_ports()
 
     def _find_ports(self) -> None:
-        options = self._config.options
-        self._listening(current_ports(options) if options.logsource else [])
+        if self._followed:
+            self._followed.find_ports()
+        else:
+            self._listening([])
 
     def _listening(self, ports: list[int]) -> None:
         if self._starting:

@@ -33,9 +33,8 @@ class Monitor:
         log: Logger,
         blocker: Blocker,
         mailer: Mailer,
-        on_listening: Callable[[], object] | None,
+        on_record: Callable[[Record], object] | None,
     ) -> None:
-        """`on_listening` is called when the log says that sshd has started."""
         self.suspended = False
         self.records = 0
         self.last_record: float | None = None
@@ -44,14 +43,13 @@ class Monitor:
         self._ssh: Recogniser | None = None
         self.engine = self._engine_for(blocker)
         self._mailer = mailer
-        self._on_listening = on_listening
+        self._on_record = on_record
         self._loop = loop
         self._log = log
         self._blocker = blocker
         self._cutoff = Cutoff(loop, log)
         self._names = EventNames(loop, self._resolved)
         self._banned_logins: list[tuple[str, int]] = []
-        self._recheck: Timer | None = None
         self._overdue: Timer | None = None
 
     def _engine_for(self, blocker: Blocker) -> Engine:
@@ -76,7 +74,8 @@ class Monitor:
         self.suspended = True
         self._cutoff.close()
 
-    def take(self, record: Record) -> None:
+    def take(self, record: Record) -> bool:
+        """Whether the record gave an event."""
         now = self.last_record = self._blocker.clock.now()
         self.records += 1
         engine = self.engine
@@ -88,10 +87,9 @@ class Monitor:
         self._act(judgements)
         if self._overdue is None and self._ssh and self._ssh.next_due != FOREVER:
             self._await_overdue(self._ssh.next_due - now)
-        if self._on_listening and record.text.startswith(("Server listening", "Not background")):
-            if self._recheck:
-                self._recheck.cancel()
-            self._recheck = self._loop.later(0.2, self._on_listening)
+        if self._on_record:
+            self._on_record(record)
+        return bool(judgements)
 
     def _await_overdue(self, seconds: float) -> None:
         self._overdue = self._loop.later(max(0.01, seconds), self._count_overdue)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from sshdfilter.alerts.mailer import Mailer
 from sshdfilter.core.config import Config
+from sshdfilter.core.events import Record
 from sshdfilter.core.options import Options
 from sshdfilter.core.tables import Block
 from sshdfilter.daemon.blocker import Blocker, Hooks
@@ -44,7 +45,7 @@ class Protection:
         log: Logger,
         config: Config,
         mailer: Mailer,
-        on_listening: Callable[[], object] | None,
+        on_record: Callable[[Record], object] | None,
         on_end: Callable[[], None],
     ) -> None:
         self.blocker = Blocker(
@@ -52,7 +53,7 @@ class Protection:
         )
         self.blocker.make_enforcer()
         self.names = PolicyNames(loop, log, self.blocker)
-        self.monitor = Monitor(loop, log, self.blocker, mailer, on_listening)
+        self.monitor = Monitor(loop, log, self.blocker, mailer, on_record)
         self.fleet: FleetLink | None = None
         self.notices: list[str] = []  # about the last reading of the rulebook
         self.refused = False  # the last reload

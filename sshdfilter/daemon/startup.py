@@ -27,7 +27,9 @@ def _overridden(config: Config, words: dict[str, list[str]]) -> Config:
         options = options._replace(logpid=max(0, int(value)) if digits else os.path.abspath(value))
     if named := words.get("logsource"):
         special = (WRAPPER, STANDARD_INPUT, JOURNAL)
-        named = [name if name in special else os.path.abspath(name) for name in named]
+        named = [
+            name if name.partition(":")[0] in special else os.path.abspath(name) for name in named
+        ]
         others = [name for name in options.logsource if name != WRAPPER]
         options = options._replace(logsource=list(dict.fromkeys(named + others)))
     if _only_services(config._replace(options=options)):
