@@ -153,7 +153,8 @@ class Daemon:
         elif op == "reload" and self._guards:
             self._reload(reply)
         elif self._guards:
-            Operations(self._loop, self._guards.ssh.blocker).perform(op, arguments, reply)
+            pardon = self._sshd.pardon if self._sshd else None
+            Operations(self._loop, self._guards.ssh.blocker, pardon).perform(op, arguments, reply)
         else:
             raise Fault("the filter could not start, and sshd runs unguarded; see the log")
 
