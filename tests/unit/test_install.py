@@ -177,3 +177,22 @@ def test_it_warns_of_code_that_others_can_change_and_of_selinux(tmp_path, monkey
     *_, code, selinux = survey.warnings(standalone=False)
     assert f"under {tmp_path}/sshdfilter," in code and "SELinux is enforcing" in selinux
     assert survey.warnings(standalone=True)[-1] == code
+
+
+def test_logwatch_counts_another_services_blocks_too():
+    log = """dovecot: guarding port 143, reading journal
+dovecot: blocked 192.0.2.9 for 10m: 6 failures
+blocked 192.0.2.9 for 1h: 1 failure as 'x: blocked 192.0.2.7 for 1d: y'
+dovecot: unblocked 192.0.2.9: by command
+pure-ftpd: could not block 192.0.2.8
+"""
+    script = resource("etc", "logwatch", "scripts", "services", "sshdfilter")
+    said = subprocess.check_output(["perl", script], input=log, text=True)
+    assert [line.strip() for line in said.splitlines() if line] == [
+        "Starts: 0, blocks: 2, unblocks: 1",
+        "Blocks that FAILED:",
+        "pure-ftpd: could not block 192.0.2.8: 1 Time(s)",
+        "Blocked:",
+        "192.0.2.9: 1 Time(s)",
+        "192.0.2.9 (dovecot): 1 Time(s)",
+    ]
