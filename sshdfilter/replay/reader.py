@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Generator, Iterator, Sequence
+import math
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from itertools import count
 from typing import TYPE_CHECKING, Any, NamedTuple, Optional
 
 from sshdfilter.core.config import Config
 from sshdfilter.replay.order import Log
 from sshdfilter.replay.stamps import Stamps
+from sshdfilter.sources.formats import Parts
 from sshdfilter.sources.reading import reading_of
 from sshdfilter.text import FOREVER
 
 if TYPE_CHECKING:
     from sshdfilter.core.recogniser import Recogniser
+    from sshdfilter.core.service_pack import ServicePack
     from sshdfilter.core.service_recogniser import ServiceRecogniser
 
 # The log's rank, the line's number, its time if there has been a stamp, and the record's text,
 # pid, repeats and match. A line that is not the server's has no text.
 Row = tuple[int, int, Optional[float], str, Optional[int], int, Any]
+_Line = tuple[int, str, Optional[Parts]]  # with its number
 
 
 class Progress(NamedTuple):
@@ -36,6 +41,16 @@ class Progress(NamedTuple):
     unknown_month: str = ""
 
 
+def _believed(pack: ServicePack, batches: Iterable[Iterable[_Line]]) -> Iterator[Iterable[_Line]]:
+    """Without the lines that a client may have written."""
+    from sshdfilter.core.line_breaks import LineBreakFilter
+
+    held: LineBreakFilter[_Line] = LineBreakFilter(pack, live=False)
+    for batch in batches:
+        yield [kept for line in batch for kept in held.add(line[2][1] if line[2] else "", line, 0)]
+    yield held.release(math.inf)
+
+
 class Reader:
     def __init__(
         self,
@@ -45,6 +60,7 @@ class Reader:
         every_line: bool,
     ) -> None:
         self._logs = logs
+        self._pack = config.pack
         self._match = recogniser.match
         self._every_line = every_line
         idle = () if every_line else recogniser.idle
@@ -81,13 +97,15 @@ class Reader:
 
     def _read(self, rank: int) -> Iterator[float | None]:
         """Gives None after each read, and the time of a record that must wait for another log."""
-        log, match = self._logs[rank], self._match
-        split, time_of = self._parsers[rank].split, self._stamps[rank].read
-        done, last_stamp, when = 0, "", None
-        for lines in log.batches:
-            for number, parts in enumerate(split(lines), done + 1):
+        match, time_of = self._match, self._stamps[rank].read
+        last_stamp, when = "", None
+        batches = self._split(rank)
+        if self._pack and self._pack.spans:
+            batches = _believed(self._pack, batches)
+        for batch in batches:
+            for number, line, parts in batch:
                 if parts is None:
-                    if self._every_line and lines[number - done - 1].strip():
+                    if self._every_line and line.strip():
                         self._rows.append((rank, number, when, "", None, 0, None))
                     continue
                 stamp, text, pid, repeat = parts
@@ -96,9 +114,14 @@ class Reader:
                     if when is not None and when > self._turn_ends:
                         yield when
                 self._rows.append((rank, number, when, text, pid, repeat, match(text)))
-            done += len(lines)
-            self._lines += len(lines)
             yield None
+
+    def _split(self, rank: int) -> Iterator[Iterable[_Line]]:
+        done = 0
+        for lines in self._logs[rank].batches:
+            self._lines += len(lines)
+            yield zip(count(done + 1), lines, self._parsers[rank].split(lines))
+            done += len(lines)
 
     def _batch(self) -> tuple[list[Row], Progress]:
         rows, self._rows = self._rows, []

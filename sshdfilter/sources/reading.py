@@ -20,6 +20,7 @@ class Reading(NamedTuple):
     parser: Callable[[], LineParser]  # makes one for each stream
     accepts: Callable[[int | None], bool] | None  # a writer's pid, under `logpid`
     on_lookalike: Notify
+    pack: ServicePack | None = None
 
 
 def reading_of(
@@ -38,4 +39,4 @@ def reading_of(
     from sshdfilter.sources.service_lines import ServiceLineParser
 
     server = service(pack.tags, pack.users)
-    return Reading(server, partial(ServiceLineParser, pack, hosts), accepts, on_lookalike)
+    return Reading(server, partial(ServiceLineParser, pack, hosts), accepts, on_lookalike, pack)

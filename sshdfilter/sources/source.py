@@ -5,13 +5,16 @@ from __future__ import annotations
 import time
 from collections import deque
 from collections.abc import Callable
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from sshdfilter.core.events import Record
 from sshdfilter.sources.lines import LineSplitter
 from sshdfilter.sources.reading import Reading
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
+
+if TYPE_CHECKING:
+    from sshdfilter.sources.held import HeldRecords
 
 # The most that a source reads at once, so that a flood starves nothing else.
 CHUNK = 65536
@@ -46,6 +49,12 @@ class Channel:
         self.name = name
         self.reading = reading
         self.deliver = deliver
+        self._held: HeldRecords | None = None
+        if reading.pack and (reading.pack.spans or reading.pack.spans_live):
+            from sshdfilter.sources import held
+
+            self._held = held.HeldRecords(loop, reading.pack, deliver, lambda: self.busy)
+            self.deliver = self._held.take
         self.fault: str | None = None
         self.skipped = 0
         self.forgeable = False
@@ -105,6 +114,8 @@ class Channel:
 
     def close(self) -> None:
         self._waiting.clear()
+        if self._held:
+            self._held.close()
         if self._timer:
             self._timer.cancel()
 
