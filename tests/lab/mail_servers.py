@@ -46,8 +46,6 @@ _MAIN_CF = """compatibility_level = 3
 myhostname = mail.example.org
 queue_directory = /run/postfix
 data_directory = /run/postfix/data
-mail_owner = mail
-setgid_group = news
 alias_maps =
 local_recipient_maps =
 smtpd_peername_lookup = no
@@ -79,9 +77,11 @@ def start_postfix(server, settings=""):
     layers = f"lowerdir={POSTFIX}/usr/lib:/usr/lib"
     server.run("mount", "-n", "-t", "overlay", "-o", layers, "overlay", "/usr/lib")
     server.write("/etc/postfix/main.cf", f"{_MAIN_CF}daemon_directory = {programs}\n{settings}\n")
+    for command in (["useradd", "--system", "postfix"], ["groupadd", "--system", "postdrop"]):
+        server.run(*command, check=False)  # the machine may have them
     server.write("/etc/postfix/master.cf", _MASTER_CF)
     folders = [f"/run/postfix/{name}" for name in ("data", "incoming", "private", "public")]
-    server.run("install", "-d", "-o", "mail", *folders)
+    server.run("install", "-d", "-o", "postfix", *folders)
     server.run("mkdir", "/run/postfix/pid")
     return _listening(server, server.start(f"{programs}/master", "-d"), SUBMISSION)
 
@@ -92,13 +92,15 @@ def _listening(server, process, port):
 
 
 def imap_logins(server, source, *passwords, user="alice"):
-    """Tries the passwords in one connection, and says whether one was right."""
+    """Tries the passwords in one connection, and says whether one was right.
+    A block may end the connection at any point."""
 
     class Client(imaplib.IMAP4):
         def _create_socket(self, timeout):
             return server.connect(source, IMAP)
 
-    with Client() as client:
+    client = Client()
+    with suppress(OSError, imaplib.IMAP4.abort), client:
         for password in passwords:
             with suppress(imaplib.IMAP4.error):
                 client.authenticate("PLAIN", lambda _, tried=password: f"\0{user}\0{tried}")
@@ -106,14 +108,15 @@ def imap_logins(server, source, *passwords, user="alice"):
     return False
 
 
-def smtp_logins(server, source, *passwords, user="alice", helo="client.example"):
+def smtp_logins(server, source, *passwords, user="alice"):
     """As `imap_logins`. After a login it begins a mail, since Postfix logs nothing before."""
 
     class Client(smtplib.SMTP):
         def _get_socket(self, host, port, timeout):
             return server.connect(source, SUBMISSION)
 
-    with Client("server", local_hostname=helo) as client:
+    client = Client("server", local_hostname="client.example")
+    with suppress(smtplib.SMTPServerDisconnected), client:
         client.ehlo()
         for password in passwords:
             client.user, client.password = user, password
