@@ -66,7 +66,7 @@ class Vsftpd:
             client.getresp()
             try:
                 client.login(user, password)
-            except ftplib.error_perm:
+            except (ftplib.error_perm, ConnectionResetError):  # a block cuts the connection
                 return False
             return True
 
@@ -94,4 +94,7 @@ class Nginx:
     def login(self, source, user="alice", password=PASSWORD, headers=()):
         credentials = base64.b64encode(f"{user}:{password}".encode()).decode()
         headers = {"Authorization": f"Basic {credentials}", **dict(headers)}
-        return {200: True, 401: False}[self.get(source, "/private/", headers)]
+        try:
+            return {200: True, 401: False}[self.get(source, "/private/", headers)]
+        except ConnectionResetError:  # a block cuts the connection
+            return False
