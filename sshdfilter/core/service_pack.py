@@ -66,11 +66,6 @@ class ServicePack(NamedTuple):
         paths = (each for each in self.processes if "/" in each)
         return command in self.processes or any(fnmatchcase(program, each) for each in paths)
 
-    def logs_as(self, tag: str) -> bool:
-        """Some programs give their whole path as their tag."""
-        name = tag.rpartition("/")[2] if tag.startswith("/") else tag
-        return any(fnmatchcase(name, each) for each in self.tags)
-
     def header_of(self, text: str) -> re.Match[str] | None:
         for header in self.headers:
             if found := header.match(text):
