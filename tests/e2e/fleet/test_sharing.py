@@ -84,7 +84,7 @@ def test_trust_and_local_blocks_win(hub):
     assert rows[OTHER]["origin"] == "manual" and rows[OTHER]["seconds_left"] <= 3600
     assert server.login(FRIEND)
     # The fleet's report takes over when ours ends.
-    server.sshdfilter("block", OTHER, "1")
+    server.sshdfilter("block", "--force", OTHER, "1")
     server.daemon.expect(f"blocked {OTHER} for .*from elsewhere")
 
 
