@@ -129,7 +129,7 @@ def test_logins_never_wait_on_a_frozen_filter(server, guarded):
     flood = (
         "import ctypes, os\n"
         f"fd = ctypes.CDLL(None).syscall(438, os.pidfd_open({listener}), 2, 0)\n"  # pidfd_getfd
-        "for _ in range(100_000): os.write(fd, b'noise')"
+        "for _ in range(100_000): os.write(fd, b'noise\\r\\n')"
     )
     assert "BlockingIOError" in server.run(sys.executable, "-c", flood, check=False).stderr
     assert server.login(FRIEND)
