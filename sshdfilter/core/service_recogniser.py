@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import OrderedDict
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
@@ -21,8 +20,6 @@ LONGEST = 4096
 MOST_ATTEMPTS = 1000  # in one record
 MOST_SESSIONS = 10_000
 SESSION_TIME = 3600
-# The pieces of a split message follow at once, but a stamp may show the next second.
-SPLIT_TIME = 1
 COPY_TIME = 1
 _LONGEST_FIELD = 256
 
@@ -58,7 +55,7 @@ class ServiceRecogniser:
         self._borrows = [not _has_address(pattern) for pattern in pack.patterns]
         self._sessions: OrderedDict[str | int, _Session] = OrderedDict()
         self._uncopied: OrderedDict[int, tuple[int, float]] = OrderedDict()
-        self._split_at = -math.inf
+        self._split: OrderedDict[int | None, bool] = OrderedDict()  # by the logger's pid
         self._failures, self._logins = Witnesses(), Witnesses()
         self._pairs_reports = any(map(_names_witness, pack.patterns))
 
@@ -93,6 +90,7 @@ class ServiceRecogniser:
         self, match: ServiceMatch | None, text: str, pid: int | None, now: float, repeat: int
     ) -> Sequence[Event]:
         """The rest of `feed`."""
+        is_rest = self._split.pop(pid, False)
         if match is None:
             self.unrecognised += 1
             self.last_pattern = None
@@ -100,8 +98,8 @@ class ServiceRecogniser:
         pattern = self._pack.patterns[match.pattern]
         self.last_pattern = pattern.name
         if pattern.role == roles.SPLIT:
-            self._split_at = now
-        if pattern.role == roles.IGNORE or abs(now - self._split_at) <= SPLIT_TIME:
+            _keep(self._split, pid, True)
+        if is_rest or pattern.role in (roles.IGNORE, roles.SPLIT):
             return ()
         key = match.session or match.pid or pid
         if pattern.role in (roles.CONNECT, roles.CLOSE):
@@ -118,7 +116,7 @@ class ServiceRecogniser:
 
     def adopt(self, other: ServiceRecogniser) -> None:
         """Carries on from the recogniser of the pack before a reload."""
-        self.unrecognised, self._split_at = other.unrecognised, other._split_at
+        self.unrecognised, self._split = other.unrecognised, other._split
         self._sessions, self._uncopied = other._sessions, other._uncopied
         self._failures, self._logins = other._failures, other._logins
 
@@ -164,7 +162,7 @@ def _keep(table: OrderedDict[_Key, _Value], key: _Key, value: _Value) -> None:
 
 def _maybe_cut(text: str) -> bool:
     """A log's reader pads a message with spaces if its logger cuts at a shorter length."""
-    return len(text) >= (PADDED if text.endswith(" ") else MAYBE_CUT)
+    return len(text.encode(errors="replace")) >= (PADDED if text.endswith(" ") else MAYBE_CUT)
 
 
 def _has_address(pattern: ServicePattern) -> bool:

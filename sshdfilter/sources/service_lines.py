@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import re
+import zlib
 from collections.abc import Sequence
 
-from sshdfilter.core.service_pack import ServicePack, fields_in
+from sshdfilter.core.service_pack import SPLIT, ServicePack, fields_in
 from sshdfilter.sources.formats import Header, LineParser, Parts
+from sshdfilter.sources.headers import Fields
 from sshdfilter.sources.hosts import Hosts
 from sshdfilter.sources.server import service
 
@@ -23,6 +25,7 @@ class ServiceLineParser(LineParser):
         self._pack = pack
         self._breaks_lines = bool(pack.spans or pack.spans_live)
         self._own_file = False
+        self._splits = any(pattern.role == SPLIT for pattern in pack.patterns)
 
     def split(self, lines: Sequence[str]) -> list[Parts | None]:
         if not self._breaks_lines:
@@ -46,6 +49,12 @@ class ServiceLineParser(LineParser):
         if tagged and (tagged["pid"] or self.follows(tagged["tag"])):
             return None
         return Header(_stamp(fields_in(header)), None, text)
+
+    def _read(self, fields: Fields) -> Parts | None:
+        # The rest of a split message is the same logger's next. Without pids, tags tell them apart.
+        if self._splits and not fields.get("pid") and (tag := fields.get("tag")):
+            fields = {**fields, "pid": str(zlib.crc32(tag.encode(errors="replace")))}
+        return super()._read(fields)
 
 
 def _stamp(fields: dict[str, str]) -> str:

@@ -90,7 +90,10 @@ def test_the_pieces_of_a_split_message_count_for_nothing():
     forged = f"LOGIN FAILED, user=x, ip=[{FORGED}], port=[1]"
     header = "Mar  1 10:00:05 host imapd: "
     assert from_log("courier", header + forged.ljust(505), header + forged) == []
-    assert failures("courier", forged.ljust(505), 1, COURIER, 2, COURIER) == [0, 0, 1]
+    assert failures("courier", forged.ljust(505), 3600, forged, COURIER) == [0, 0, 1]
+    between = f"Mar  1 10:00:05 host pop3d: {COURIER}"
+    first = header + forged.replace("x", "\N{GRINNING FACE}" * 115)
+    assert from_log("courier", first, between, header + forged) == [(CLIENT, 1)]
 
 
 @pytest.mark.parametrize(
