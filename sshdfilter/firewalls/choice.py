@@ -3,11 +3,25 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
-from sshdfilter.core.options import Options
+from sshdfilter.core.options import WRAPPER, Options
 from sshdfilter.errors import Fault
 from sshdfilter.firewalls.protocol import Firewall, Owner
+
+
+class _NoOwner:
+    """For a back end that is only asked what it can do."""
+
+    def __init__(self) -> None:
+        self.blocks: Callable[[], Iterable[tuple[str, float]]] = tuple
+        self.describe: Callable[[str], Mapping[str, str]] = lambda target: {}
+
+    def gave_way(self, target: str) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
 
 
 def _load(name: str, options: Options, owner: Owner) -> Firewall:
@@ -40,3 +54,31 @@ def candidates(options: Options, owner: Owner) -> Iterator[Firewall]:
             f"no firewall tool: {' or '.join(missing)} was not found; install it, "
             "give its folder in fwcmdpath=, or choose another with firewall="
         )
+
+
+def pending_limit(firewall: Firewall) -> int:
+    """The max_pending that this back end is to enforce. Only a wrapper sees each connection."""
+    options = firewall.options
+    return options.max_pending if firewall.can_limit and WRAPPER in options.logsource else 0
+
+
+def limits(options: Options) -> list[str]:
+    """What the options ask for and this host's back end or source cannot give."""
+    try:
+        firewall = next(candidates(options, _NoOwner()))
+    except Fault:
+        return []
+    if firewall.name == "null":
+        return []
+    where = "a rulebook's own commands" if firewall.name == "commands" else firewall.name
+    found = []
+    if firewall.resets and not firewall.can_reset:
+        found.append(f"block_action=reset has no effect with {where}; use firewall=nftables")
+    if options.max_pending and not pending_limit(firewall):
+        why = f"with {where}; use firewall=nftables"
+        if WRAPPER not in options.logsource:
+            why = "when following a log; run the filter in sshd's place"
+        elif firewall.name == "iptables":
+            why = "without ipset; install it"
+        found.append(f"max_pending cannot bound a guesser's parallel connections {why}")
+    return found

@@ -11,10 +11,12 @@ import os
 import signal
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from time import process_time
+from time import monotonic, process_time
 from typing import Optional
 
 from sshdfilter.addresses import Network, NetworkMap
+from sshdfilter.firewalls.containers import Containers
+from sshdfilter.firewalls.protocol import ALL_PORTS
 from sshdfilter.system import connections
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
@@ -28,6 +30,10 @@ _PAUSES = (0.02, 0.1, 0.5, 2.0)
 # A look walks the kernel's whole table of sockets. After it comes a rest of this many times its
 # cost, in which further targets gather: a burst shares its looks, and they never take a whole core.
 _REST, _LONGEST_REST = 4, 0.5
+# For how long sshd may still tell of a connection that was ended: PAM may be waiting for a phone.
+_REMEMBERED, _MOST_REMEMBERED = 120, 10_000
+# By this age, a new connection's process shows what it is.
+_SETTLED = 5
 
 
 @contextmanager
@@ -57,7 +63,11 @@ def _coming_from(targets: Collection[str]) -> Callable[[TcpSocket], bool]:
 
 
 class Cutoff:
-    def __init__(self, loop: Loop, log: Logger) -> None:
+    def __init__(self, loop: Loop, log: Logger, *, titles: bool = True) -> None:
+        """Without `titles` the server is not sshd, and only `stage` can spare a connection."""
+        self._titles = titles
+        self._containers = Containers()
+        self._ended: dict[Peer, float] = {}
         self._loop = loop
         self._log = log
         self._holders = connections.Holders()
@@ -75,11 +85,49 @@ class Cutoff:
         self, targets: Iterable[str], ports: Iterable[int], stage: Stage, also: Iterable[Peer] = ()
     ) -> None:
         """`stage` is what the records say of a peer. Those in `also` end even if logged in."""
-        self._ports, self._stage = list(ports) or [22], stage
+        self._ports, self._stage = self._listed(ports), stage
+        if not self._ports:
+            return
         self._targets.update(targets)
         self._also.update(also)
         if self._resting is None:
             self._begin()
+
+    def _listed(self, ports: Iterable[int]) -> list[int]:
+        return [port for port in ports if port != ALL_PORTS] or ([22] if self._titles else [])
+
+    def end(self, peers: Collection[Peer], ports: Iterable[int], stage: Stage) -> None:
+        """Ends these connections at once, unless they have logged in."""
+        self._ports, self._stage = self._listed(ports), stage
+        self._look(lambda each: each.peer in peers, set(), _PAUSES)
+
+    def has_cut(self, address: str, port: int | None) -> bool:
+        """Whether a connection was lately ended by us, and not by its client."""
+        when = self._ended.get((address, port or 0))
+        return when is not None and monotonic() - when < _REMEMBERED
+
+    def opened(self, peer: Peer) -> None:
+        """A new connection, which may have the port of one that was ended a while ago."""
+        if monotonic() - self._ended.get(peer, 0) > 1:
+            self._ended.pop(peer, None)
+
+    def sessions(self, target: str, ports: Iterable[int], stage: Stage) -> set[Peer]:
+        """The connections of a target that have logged in, or may have."""
+        sockets, chosen = self._sockets(self._listed(ports)), _coming_from([target])
+        theirs = [each for each in sockets if each.inode and each.state != LISTEN and chosen(each)]
+        found = {each.peer for each in theirs if stage(*each.peer) == "session"}
+        unknown = {each.inode: each.peer for each in theirs if stage(*each.peer) is None}
+        for inode, pid in self._holders_of(unknown, sockets) if unknown else ():
+            shown = connections.stage_of(pid)
+            if shown == "session" or (shown is None and connections.age(pid) > _SETTLED):
+                found.add(unknown[inode])
+        return found
+
+    def _holders_of(
+        self, inodes: Iterable[int], sockets: list[TcpSocket]
+    ) -> Iterator[tuple[int, int]]:
+        listening = {each.inode for each in sockets if each.state == LISTEN}
+        return self._holders.find(list(inodes), listening, {each.inode for each in sockets})
 
     def _begin(self) -> None:
         self._resting = None
@@ -96,12 +144,16 @@ class Cutoff:
         self, chosen: Callable[[TcpSocket], bool], also: set[Peer], pauses: Sequence[float]
     ) -> None:
         sockets = self._sockets(self._ports)
-        suspects = [
-            each
-            for each in sockets
-            if each.state != LISTEN
-            and (each.peer in also or (chosen(each) and self._stage(*each.peer) != "session"))
-        ]
+
+        def suspect(each: TcpSocket) -> bool:
+            return each.state != LISTEN and (
+                each.peer in also or (chosen(each) and self._stage(*each.peer) != "session")
+            )
+
+        suspects = list(filter(suspect, sockets))
+        if not suspects and self._titles:
+            sockets += self._containers.sockets(self._ports, suspect)
+            suspects = list(filter(suspect, sockets))
         if not suspects:
             return
         unsettled = {each.peer for each in self._settle(suspects, sockets, also)}
@@ -115,20 +167,29 @@ class Cutoff:
         """Ends or spares each, and returns those for which it could do neither."""
 
         def settled(each: TcpSocket, pid: int = 0) -> bool:
-            if each.inode and each.peer not in also:
+            if self._titles and each.inode and each.peer not in also:
                 shown = (connections.stage_of(pid) if pid else None) or self._stage(*each.peer)
                 if shown != "pending":
                     return shown == "session"
-            return self._destroy(each) or self._kill(each, pid)
+            ended = self._destroy(each) or self._kill(each, pid)
+            if ended:
+                self._remember(each.peer)
+            return ended
 
+        if not self._titles:
+            return [each for each in suspects if not settled(each)]
         accepted = {each.inode: each for each in suspects if each.inode}
         unsettled = [each for each in suspects if not each.inode and not settled(each)]
-        listening = {each.inode for each in sockets if each.state == LISTEN}
-        alive = {each.inode for each in sockets}
-        for inode, pid in self._holders.find(list(accepted), listening, alive):
+        for inode, pid in self._holders_of(accepted, sockets):
             if not settled(each := accepted.pop(inode), pid):
                 unsettled.append(each)
         return unsettled + [each for each in accepted.values() if not settled(each)]
+
+    def _remember(self, peer: Peer) -> None:
+        self._ended.pop(peer, None)
+        self._ended[peer] = monotonic()
+        if len(self._ended) > _MOST_REMEMBERED:
+            del self._ended[next(iter(self._ended))]
 
     def _sockets(self, ports: Sequence[int]) -> list[TcpSocket]:
         if self._table:
@@ -146,7 +207,7 @@ class Cutoff:
                 self._can_destroy = False
                 self._log.info(
                     f"cannot destroy sockets ({error.strerror}); "
-                    "a blocked address's connections are ended through their processes"
+                    "a blocked address's SSH connections are ended through their processes"
                 )
             return False
         return True

@@ -10,9 +10,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
 
 from sshdfilter.core.options import Options
+from sshdfilter.errors import Fault
+from sshdfilter.firewalls.admissions import Admissions
 from sshdfilter.firewalls.changes import Changes, Done, Waiters, cap
-from sshdfilter.firewalls.choice import candidates
-from sshdfilter.firewalls.protocol import Blocks, Refused, Steps
+from sshdfilter.firewalls.choice import candidates, pending_limit
+from sshdfilter.firewalls.protocol import ALL_PORTS, Blocks, Entries, Refused, Steps
 from sshdfilter.firewalls.task import Task
 from sshdfilter.firewalls.watchdog import Watchdog
 from sshdfilter.system.log import Logger
@@ -38,8 +40,18 @@ class Enforcer:
         blocks: Callable[[], Iterable[tuple[str, float]]],
         on_gave_way: Callable[[str], object] = lambda target: None,
         describe: Callable[[str], Mapping[str, str]] = lambda target: {},
+        *,
+        service: str = "",
+        udp_ports: Sequence[int] = (),
     ) -> None:
-        """`blocks` yields the targets in force and their seconds left. Raises Fault."""
+        """`blocks` yields the targets in force and their seconds left. Raises Fault.
+
+        The blocks of a `service` other than SSH must cover its ports and no others.
+        """
+        if service:
+            options = options._replace(firewalladd="", firewalldel="", max_pending=0)
+            if options.firewall == "hosts":
+                raise Fault(f"firewall=hosts cannot block {service}'s ports; use firewall=nftables")
         self.blocks = blocks
         self._on_gave_way = on_gave_way
         # What a file's own commands get as $user and $event for a target.
@@ -52,6 +64,8 @@ class Enforcer:
         self._tried = [self._firewall]
         self._changes = Changes(loop, log, self._limit, self._change_failed)
         self._ports: Sequence[int] = ()
+        self._udp_ports = sorted(set(udp_ports) - {ALL_PORTS})
+        self._admissions: Admissions | None = None
         self._guarding = False  # as a daemon does, and not just attached
         self._error: str | None = None
         self._failures = 0
@@ -71,12 +85,21 @@ class Enforcer:
     def fault(self) -> str | None:
         if self._error:
             return f"could not set up {self.name}: {self._error}"
-        return self._changes.fault
+        return self._changes.fault or self._firewall.gap
 
     @property
     def idle(self) -> bool:
         """Whether all that was asked has had an outcome. A retry may be still to come."""
         return self._task is None and self._changes.idle
+
+    @property
+    def limit(self) -> int:
+        """The max_pending that the firewall is set up for just now."""
+        return self._firewall.limit if self._admissions else 0
+
+    def admit(self, entries: Entries) -> None:
+        if self._admissions:
+            self._admissions.send(entries)
 
     def restore(self, ports: Sequence[int], done: Done | None = None) -> None:
         """Sets the firewall up to hold exactly `blocks()`, and keeps it so."""
@@ -97,6 +120,8 @@ class Enforcer:
                 done("the filter is stopping")
             return
         self._changes.add(target, max(seconds, 0), done)
+        if self._watchdog:
+            self._watchdog.glance()
         if self._error and self._task is None:
             self._changes.fail(self._error)
 
@@ -137,7 +162,9 @@ class Enforcer:
         self._log.warning(message)
 
     def _begin(self, ports: Sequence[int], done: Done | None) -> None:
-        self._ports = sorted(set(ports)) or [22]
+        self._ports = [ALL_PORTS] if ALL_PORTS in ports else sorted(set(ports))
+        if not (ports or self._udp_ports):
+            self._ports = [22]
         self._stopping = False
         if done:
             self._waiters.new += (done,)
@@ -151,7 +178,9 @@ class Enforcer:
             self._task.cancel()
         if self._watchdog:
             self._watchdog.close()
-        self._task = self._watchdog = None
+        if self._admissions:
+            self._admissions.close()
+        self._task = self._watchdog = self._admissions = None
 
     def _start(self, steps: Steps[object], done: Callable[..., None]) -> None:
         self._task = Task(self._loop, self._limit, steps, done)
@@ -184,7 +213,11 @@ class Enforcer:
 
     def _fill(self) -> Steps[Blocks]:
         firewall = self._firewall
-        firewall.ports = self._ports
+        firewall.ports, firewall.udp_ports = self._ports, self._udp_ports
+        firewall.limit = pending_limit(firewall) if self._guarding else 0
+        unusual = self._udp_ports or ALL_PORTS in self._ports
+        if unusual and not firewall.takes_udp_and_all_ports and firewall.name != "null":
+            raise Refused("it can block only TCP ports that are listed by number")
         if not self._guarding and (yield from firewall.intact(self._pick_witness())):
             return {}
         blocks = {target: left for target, left in self.blocks() if left > 0}
@@ -204,6 +237,8 @@ class Enforcer:
             self._watchdog = Watchdog(self._loop, self._firewall, self._check, self._repair)
             self._timers.append(self._loop.later(_PATIENCE, self._report))
             self._plan_rearming()
+            if self._firewall.limit:
+                self._admissions = Admissions(self._loop, self._firewall)
         self._changes.resume(self._firewall, backlog, self._report)
 
     def _report(self) -> None:
@@ -237,7 +272,11 @@ class Enforcer:
         return not self._misses
 
     def _repair(self) -> None:
-        self.warn(f"firewall rules for {self._firewall.chain} are missing; restoring them")
+        name = self._firewall.chain
+        if self._firewall.outdated():
+            self._log.info(f"connection tracking is now on; {name} also covers forwarded ports")
+        else:
+            self.warn(f"firewall rules for {name} are missing; restoring them")
         if self._misses <= _QUICK_REPAIRS:
             self._set_up()
             return

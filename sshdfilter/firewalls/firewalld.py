@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 from sshdfilter.core.options import Options
 from sshdfilter.firewalls.protocol import (
+    ALL_PORTS,
     Blocks,
     Closable,
     Firewall,
@@ -29,8 +30,9 @@ from sshdfilter.system.netlink.nftables import watch_tables
 
 _LISTED = re.compile(
     r'\s+rule priority="(-\d+)" family="ipv[46]" source address="(\S+)"'
-    r' port port="(\d+)" protocol="tcp" drop$'
+    r' (port port="[\d-]+" protocol="(?:tcp|udp)" (?:drop|reject type="tcp-reset"))$'
 )
+_FORWARD_PORT = re.compile(r"\bport=([\d-]+):proto=(\w+):toport=([\d-]*):toaddr=(\S*)")
 _PER_COMMAND = 200
 
 
@@ -38,12 +40,12 @@ class _Rule(NamedTuple):
     zone: str
     priority: int
     target: str
-    port: int
+    ending: str  # the port and the action
 
     def __str__(self) -> str:
         return (
             f'rule priority="{self.priority}" family="ipv{version(self.target)}"'
-            f' source address="{self.target}" port port="{self.port}" protocol="tcp" drop'
+            f' source address="{self.target}" {self.ending}'
         )
 
 
@@ -61,6 +63,7 @@ class Firewalld(Firewall):
     batch = 100
     parallel = 1
     check_every = 15
+    can_reset = takes_udp_and_all_ports = True
 
     def __init__(self, options: Options, owner: Owner) -> None:
         super().__init__(options, owner)
@@ -72,18 +75,40 @@ class Firewalld(Firewall):
     def _survey(self) -> Steps[tuple[set[str], dict[str, set[_Rule]]]]:
         zones = set((yield from self.run("firewall-cmd", "--get-default-zone")).split())
         rules: dict[str, set[_Rule]] = {}
-        zone = ""
+        zone, gap = "", None
         for line in (yield from self.run("firewall-cmd", "--list-all-zones")).splitlines():
             if line[:1].strip():
                 zone, _, marks = line.partition(" ")
                 if "active" in marks:
                     zones.add(zone)
             elif (found := _LISTED.match(line)) and int(found[1]) in self._priorities:
-                rule = _Rule(zone, int(found[1]), found[2], int(found[3]))
+                rule = _Rule(zone, int(found[1]), found[2], found[3])
                 rules.setdefault(rule.target, set()).add(rule)
+            elif zone in zones and (found := _FORWARD_PORT.search(line)):
+                gap = gap or self._gap_from(*found.groups())
+        self.gap = gap
         if not zones:
             raise Refused("firewall-cmd names no default zone")
         return zones, rules
+
+    def _gap_from(self, dialled: str, protocol: str, reached: str, address: str) -> str | None:
+        """firewalld accepts what it forwards before it looks at a zone's rich rules."""
+        spans = [each.split("-") for each in (dialled, reached) if each]
+        for port in self.guarded().get(protocol, ()):
+            if port == ALL_PORTS or any(int(span[0]) <= port <= int(span[-1]) for span in spans):
+                return (
+                    f"firewalld forwards port {dialled} to {address}:{reached or dialled} "
+                    "past its rich rules; use firewall=nftables"
+                )
+        return None
+
+    def _endings(self) -> list[str]:
+        actions = {"tcp": 'reject type="tcp-reset"' if self.resets else "drop", "udp": "drop"}
+        return [
+            f'port port="{port or "1-65535"}" protocol="{protocol}" {actions[protocol]}'
+            for protocol, ports in self.guarded().items()
+            for port in ports
+        ]
 
     def restore(self, blocks: Blocks) -> Steps[Blocks]:
         self._zones, self._rules = yield from self._survey()
@@ -110,7 +135,8 @@ class Firewalld(Firewall):
         self._rules = held
 
     def _rules_for(self, target: str, priority: int) -> set[_Rule]:
-        return {_Rule(zone, priority, target, port) for zone in self._zones for port in self.ports}
+        endings = self._endings()
+        return {_Rule(zone, priority, target, each) for zone in self._zones for each in endings}
 
     def _edit(self, verb: str, rules: Iterable[_Rule], *more: str) -> Steps[None]:
         by_zone: dict[str, list[str]] = {}
@@ -129,8 +155,8 @@ class Firewalld(Firewall):
         zones, rules = yield from self._survey()
         if not self._zones:
             self._zones, self._rules = zones, rules
-        held = {(rule.zone, rule.port) for rule in rules.get(witness or "", ())}
-        wanted = {(zone, port) for zone in zones for port in self.ports if witness}
+        held = {(rule.zone, rule.ending) for rule in rules.get(witness or "", ())}
+        wanted = {(zone, each) for zone in zones for each in self._endings() if witness}
         return zones <= self._zones and wanted <= held
 
     def remove(self) -> Steps[None]:
@@ -140,7 +166,12 @@ class Firewalld(Firewall):
             yield from self._edit("remove", (rule for rules in held.values() for rule in rules))
 
     def watch(self, loop: Loop, harmed: Callable[[bool], object]) -> Closable | None:
-        return watch_tables(loop, ["firewalld", "filter"], lambda _: harmed(False))
+        return watch_tables(
+            loop,
+            ["firewalld", "filter"],
+            lambda _: harmed(False),
+            new_rule=lambda ours: ours and harmed(False),
+        )
 
 
 create = Firewalld

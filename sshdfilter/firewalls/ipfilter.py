@@ -13,7 +13,9 @@ from sshdfilter.firewalls.listed import Endpoint, Listed, RuleList
 from sshdfilter.firewalls.protocol import Blocks, Refused, Steps, label, version
 
 _FLAGS = {4: (), 6: ("-6",)}
-_LISTED = re.compile(r"block in quick .*from (\S+) to any port = (\S+) flags S/SA (.*)")
+_LISTED = re.compile(
+    r"block (?:return-rst )?in quick .*from (\S+) to any port = (\S+) flags S/SA (.*)"
+)
 
 
 def _port(word: str) -> int:
@@ -25,6 +27,11 @@ class IpFilter(RuleList):
     name = "ipfilter"
     tools = ("ipf", "ipfstat")
     batch = 500
+    can_reset = True
+
+    @property
+    def _action(self) -> str:
+        return "block return-rst in quick" if self.resets else "block in quick"
 
     @property
     def _tag(self) -> str:
@@ -43,12 +50,13 @@ class IpFilter(RuleList):
                 target = str(parse_network(found[1]) or ("0.0.0.0/0", "::/0")[number == 6])
                 # Version 5 has one list for both families.
                 if version(target) == number:
-                    rules.append(Listed((target, _port(found[2])), found[0]))
+                    wanted = found[0].startswith(self._action)
+                    rules.append(Listed((target, _port(found[2])), found[0], wanted))
         return rules
 
     def add(self, number: int, endpoints: list[Endpoint]) -> Steps[None]:
         lines = [
-            f"@1 block in quick proto tcp from {target} to any port = {port} flags S/SA {self._tag}"
+            f"@1 {self._action} proto tcp from {target} to any port = {port} flags S/SA {self._tag}"
             for target, port in endpoints
         ]
         yield from self.run("ipf", *_FLAGS[number], "-f", "-", lines=lines)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from sshdfilter.firewalls.protocol import Blocks, Firewall, Steps, timeout
 
@@ -23,14 +23,14 @@ def _lines(name: str, changes: Blocks) -> Iterator[str]:
 class IpSet:
     def __init__(self, firewall: Firewall, number: int) -> None:
         self.name = f"{firewall.chain}-v{number}"
-        self._spare = f"{self.name}-new"
+        self.spare = f"{self.name}-new"
         self._firewall = firewall
         family = "inet" if number == 4 else "inet6"
         self._kind = f"hash:net family {family} maxelem {1 << 24} timeout 0"
 
     def fill(self, blocks: Blocks) -> Steps[None]:
         """Fills a spare set and swaps it in, so that no block lapses."""
-        spare = self._spare
+        spare = self.spare
         # One of another size is no obstacle, since the swap replaces it.
         creation = f"ipset create {self.name} {self._kind}"
         yield from self._firewall.run(*creation.split(), harmless="already exists")
@@ -47,8 +47,10 @@ class IpSet:
     def holds(self, target: str) -> Steps[bool]:
         return self._firewall.succeeds("ipset", "test", self.name, _HALVES.get(target, [target])[0])
 
-    def destroy(self) -> Steps[None]:
-        if self._firewall.has("ipset"):
-            names = yield self._firewall.command("ipset", "list", "-name")
-            for name in {self.name, self._spare}.intersection(names.out.split()):
-                yield from self._firewall.run("ipset", "destroy", name)
+
+def destroy(firewall: Firewall, names: Iterable[str]) -> Steps[None]:
+    """Those of them that exist."""
+    if firewall.has("ipset"):
+        listed = yield firewall.command("ipset", "list", "-name")
+        if lines := [f"destroy {name}" for name in set(names).intersection(listed.out.split())]:
+            yield from firewall.run("ipset", "restore", lines=lines)

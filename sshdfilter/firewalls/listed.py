@@ -25,7 +25,7 @@ Endpoint = tuple[str, int]  # a target and a port
 class Listed(NamedTuple):
     endpoint: Endpoint
     handle: str  # what `delete` needs
-    drops: bool = True  # False for a rule that only goes with one that does
+    drops: bool = True  # False for one that only goes with such a rule, or has another action
 
 
 class RuleList(Firewall, ABC):

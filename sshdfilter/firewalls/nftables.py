@@ -9,13 +9,16 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 
-from sshdfilter.addresses import netmask
 from sshdfilter.core.options import Options
+from sshdfilter.firewalls.nftables_rules import Rules, comments_in
 from sshdfilter.firewalls.protocol import (
+    ADMITTED,
+    FULL,
     Blocks,
     Closable,
+    Entries,
     Firewall,
     Owner,
     Refused,
@@ -23,6 +26,7 @@ from sshdfilter.firewalls.protocol import (
     timeout,
 )
 from sshdfilter.system.loop import Loop
+from sshdfilter.system.netlink import conntrack
 from sshdfilter.system.netlink.nftables import Edit, SetEditor, watch_tables
 
 # This many come back in the transaction that replaces the table, so that they never lapse.
@@ -32,6 +36,7 @@ _AT_ONCE = 250
 # True adds and False deletes. Adding first makes it safe to delete what may have timed out, and
 # only a deletion moves a time-out on kernels before 6.12.
 _ADD, _MOVE, _DELETE = (True,), (True, False, True), (True, False)
+_FORWARDED, _LIMIT = "blocks on forwarded ports", "max_pending"
 
 
 def _by_set(blocks: Iterable[tuple[str, float]]) -> dict[str, dict[str, int]]:
@@ -61,7 +66,7 @@ class Nftables(Firewall):
     name = "nftables"
     tools = ("nft",)
     check_every = 5
-    watch_is_enough = True
+    watch_is_enough = can_reset = can_limit = takes_udp_and_all_ports = True
 
     def __init__(self, options: Options, owner: Owner) -> None:
         super().__init__(options, owner)
@@ -69,6 +74,9 @@ class Nftables(Firewall):
         self._table = f"inet {self._table_name}"
         prefixes = (f"v4_{options.ip4prefix}", f"v6_{options.ip6prefix or 64}")
         self._usual = {"v4_32", "v6_128", *prefixes}
+        self._rules = Rules(self, self._table)
+        self._comments: set[str] = set()  # of the rules, if we built them
+        self._tracked = False
         self._sets: set[str] = set()
         self._held: set[str] | None = None  # what may be in them, if we filled them
         self._editor: SetEditor | None = None
@@ -76,47 +84,75 @@ class Nftables(Firewall):
     def restore(self, blocks: Blocks) -> Steps[Blocks]:
         self._open()
         rest = iter(blocks.items())
-        first = _by_set(islice(rest, _WITH_THE_TABLE if self._editor else None))
-        try:
-            yield from self._build(first)
-        except Refused as refused:
-            if "syntax error" not in str(refused) or self.chain != self.options.chain:
-                raise
-            self.chain = f"_{self.chain}"  # nft cannot quote a name that is one of its words
-            yield from self._build(first)
+        yield from self._build(_by_set(islice(rest, _WITH_THE_TABLE if self._editor else None)))
         self._held = set(blocks)
         while edits := _edits(_ADD, islice(rest, _AT_ONCE)):
             yield from self._commit(edits)
             yield None
         return {}
 
+    def _extras(self) -> dict[str, list[str]]:
+        """Rules that an old nft or a small kernel may refuse, by what is then missing."""
+        rules, extras = self._rules, {}
+        # A rule that asks about a connection would turn tracking on for the whole host.
+        self._tracked = conntrack.in_use()
+        if self._tracked:
+            extras[_FORWARDED] = rules.forwarded()
+        if self.resets:
+            extras["block_action=reset"] = rules.reset()
+        if self.ports:
+            extras["blocks on handshakes that are under way"] = rules.answers()
+        if self.limit:
+            extras[_LIMIT] = rules.pending(self._usual)
+        return extras
+
     def _build(self, sets: dict[str, dict[str, int]]) -> Steps[None]:
-        names = self._usual | set(sets)
-        hook = "{ type filter hook input priority -10; }"
-        yield from self._nft(
+        names, extras = self._usual | set(sets), self._extras()
+        lines = [
             *self._deletion(),
             f"add table {self._table}",
-            f"add chain {self._table} {self.chain} {hook}",
-            *(line for name in sorted(names) for line in self._new_set(name)),
-            *(self._spell((True, name, elements)) for name, elements in sets.items()),
-        )
-        self._sets = names
-
-    def _new_set(self, name: str) -> list[str]:
-        zero, source = ("0.0.0.0", "ip saddr") if name.startswith("v4") else ("::", "ip6 saddr")
-        if name not in ("v4_32", "v6_128"):
-            source += f" & {netmask(f'{zero}/{name[3:]}')}"
-        new = f"tcp dport {{ {', '.join(map(str, self.ports))} }} tcp flags & (syn | ack) == syn"
-        drop = f'{new} {source} @{name} drop comment "{self._note}"'
-        return [
-            f"create set {self._table} {name} {{ type ip{name[:2]}_addr; flags timeout; }}",
-            f"add rule {self._table} {self.chain} {drop}",
+            *self._rules.basic(),
+            *(line for name in sorted(names) for line in self._rules.block_set(name)),
         ]
+        elements = [self._spell((True, name, each)) for name, each in sets.items()]
+        self.gap = None
+        try:
+            yield from self._nft(*lines, *chain(*extras.values()), *elements)
+        except Refused:
+            yield from self._nft(*lines, *elements)
+            extras = yield from self._add_one_by_one(extras)
+        self._sets = names
+        self._comments = comments_in("".join(chain(lines, *extras.values())))
 
-    @property
-    def _note(self) -> str:
-        """Stands in each rule, since each version of nft lists ports in its own way."""
-        return f"ports {' '.join(map(str, self.ports))}"[:120]
+    def _add_one_by_one(self, extras: dict[str, list[str]]) -> Steps[dict[str, list[str]]]:
+        """Returns those that were taken."""
+        taken = {}
+        for what, lines in extras.items():
+            try:
+                yield from self._nft(*lines)
+                taken[what] = lines
+            except Refused as refused:
+                said = f"this nftables cannot enforce {what}; try firewall=iptables: {refused}"
+                self.owner.warn(said)
+                if what == _FORWARDED:
+                    self.gap = said
+                elif what == _LIMIT:
+                    self.limit = 0
+        return taken
+
+    def outdated(self) -> bool:
+        return not self._tracked and conntrack.in_use()
+
+    def admit(self, entries: Entries) -> Steps[None]:
+        moved: dict[str, dict[str, int]] = {}
+        lifted: dict[str, dict[str, int]] = {}
+        for (kind, target, port), seconds in entries.items():
+            [shape] = _by_set([(target, seconds)])
+            name = f"{kind}_{shape if kind == FULL else shape[:2]}"
+            element = target.partition("/")[0] + (f" . {port}" if kind == ADMITTED else "")
+            (moved if seconds else lifted).setdefault(name, {})[element] = seconds
+        edits: list[Edit] = [(add, *each) for each in moved.items() for add in _MOVE]
+        return self._send(edits + [(add, *each) for each in lifted.items() for add in _DELETE])
 
     def change(self, changes: Blocks) -> Steps[None]:
         held = self._held
@@ -134,11 +170,17 @@ class Nftables(Firewall):
             held.difference_update(target for target, _ in lifted)
 
     def _commit(self, edits: list[Edit]) -> Steps[None]:
-        for _, name, _ in edits:
-            if name not in self._sets:
-                # `create` fails the rule too if another command was quicker, so none is doubled.
-                yield from self._nft(*self._new_set(name), harmless="File exists")
-                self._sets.add(name)
+        if new := sorted({name for _, name, _ in edits} - self._sets):
+            try:
+                yield from self._nft(*chain(*map(self._rules.block_set, new)))
+            except Refused:
+                # `create` fails the rules too if another command was quicker, so none is doubled.
+                for name in new:
+                    yield from self._nft(*self._rules.block_set(name), harmless="File exists")
+            self._sets.update(new)
+        yield from self._send(edits)
+
+    def _send(self, edits: list[Edit]) -> Steps[None]:
         # A try may fail just because an element timed out between two edits, so there are two.
         if self._editor:
             with suppress(OSError):
@@ -154,21 +196,31 @@ class Nftables(Firewall):
 
     def intact(self, witness: str | None) -> Steps[bool]:
         self._open()
-        known = self._usual | self._sets
-        # Asked for the one table, nft would fetch every element.
-        ruleset = yield from self.run("nft", "-t", "list ruleset inet")
-        listing = ruleset.partition(f"table {self._table} {{")[2].partition("\n}")[0]
-        hooked = re.search(r"chain (\S+) \{\s+type filter hook input", listing)
-        sets = set(re.findall(rf'@(v[46]_\d+) drop comment "{self._note}"', listing))
-        if not hooked or "flags dormant" in listing or not known <= sets:
+        wanted = self._comments or comments_in(
+            "".join(chain(self._rules.basic(), *self._extras().values()))
+        )
+        wanted = wanted | self._usual | self._sets
+        found = yield from self._listed_comments()
+        if not wanted <= found:
             return False
-        self.chain = hooked[1]
-        self._sets |= sets
+        self._sets.update(each for each in found if re.fullmatch(r"v[46]_\d+", each))
         # With netlink, the loss of an element is notified.
         if witness is None or self._editor:
             return True
         [deletion] = _edits([False], [(witness, 0)])
         return (yield from self.succeeds("nft", "--check", self._spell(deletion)))
+
+    def _listed_comments(self) -> Steps[set[str]]:
+        if self._editor:
+            with suppress(OSError):
+                return self._editor.comments()
+        # Asked for the one table, nft would fetch every element. An old one does so anyway.
+        terse = yield self.command("nft", "-t", "list", "ruleset")
+        ruleset = (
+            terse.out if terse.status == 0 else (yield from self.run("nft", "list", "ruleset"))
+        )
+        listing = ruleset.partition(f"table {self._table} {{")[2].partition("\n}")[0]
+        return set() if "flags dormant" in listing else comments_in(listing)
 
     def remove(self) -> Steps[None]:
         return self._nft(*self._deletion())
@@ -180,7 +232,12 @@ class Nftables(Firewall):
         yield from self.run("nft", "-f", "-", lines=lines, harmless=harmless)
 
     def watch(self, loop: Loop, harmed: Callable[[bool], object]) -> Closable | None:
-        return self._editor and watch_tables(loop, [self._table_name], harmed, self._editor.sender)
+        def new_rule(_: bool) -> None:
+            if not self._tracked:
+                harmed(False)
+
+        editor = self._editor
+        return editor and watch_tables(loop, [self._table_name], harmed, editor.sender, new_rule)
 
     def _open(self) -> None:
         with suppress(OSError):

@@ -67,9 +67,9 @@ class ChainCommands(IptablesCommands):
         self._doubtful = set(self._rules)
         parts = by_version(blocks if self._plain else {})
         line = _bare(self.options.firewalladd).split(None, 1)[1]
-        for number, listing in (yield from self._chains.survey()).items():
+        for number, listing in (yield from self._chains.survey_for_set_up()).items():
             rules = [render(line, ip=target, chain=self.chain) for target in parts[number]]
-            yield from self._chains.of[number].set_up(listing, self.ports, rules)
+            yield from self._chains.of[number].set_up(listing, rules)
             self._found(parts[number])
             for target in parts[number]:
                 del left[target]
@@ -85,7 +85,7 @@ class ChainCommands(IptablesCommands):
         first_look = not self._read
         yield from super().intact(witness)
         for number, listing in (yield from self._chains.survey()).items():
-            if not self._chains.of[number].hooked(listing, self.ports):
+            if not self._chains.of[number].hooked(listing):
                 return False
             held = {source(rule, number) for rule in listing.ours}
             if first_look and self._plain:
@@ -97,6 +97,9 @@ class ChainCommands(IptablesCommands):
             if self._missed and (self._plain or missed != witness):
                 return False
         return True
+
+    def outdated(self) -> bool:
+        return self._chains.outdated()
 
     def to_lift(self) -> Iterable[str]:
         return () if self._plain else super().to_lift()

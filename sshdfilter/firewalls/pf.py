@@ -6,9 +6,10 @@ unless it has no filter rules at all.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import starmap
 
-from sshdfilter.firewalls.protocol import Blocks, Firewall, Refused, Steps, split
+from sshdfilter.firewalls.protocol import ALL_PORTS, Blocks, Firewall, Refused, Steps, split
 
 _HOOK = 'anchor "sshdfilter/*"'
 _MACOS_HOOK = 'anchor "com.apple/*"'
@@ -19,6 +20,7 @@ class Pf(Firewall):
     name = "pf"
     tools = ("pfctl",)
     check_every = 5
+    can_reset = takes_udp_and_all_ports = True
     _anchor = ""
 
     def _find_anchor(self, rules: str) -> bool:
@@ -45,14 +47,18 @@ class Pf(Firewall):
             load = self.command("pfctl", "-R", "-f", "-", lines=[_HOOK])
             if rules.strip() or (yield load).status:
                 raise Refused(f"pf.conf lacks the line {_HOOK}; put it before the pass rules")
-        ports = " ".join(map(str, self.ports))
-        lines = [
-            f"table <{_TABLE}> persist",
-            f"block drop in quick proto tcp from <{_TABLE}> to any port {{ {ports} }} flags S/SA",
-        ]
+        lines = [f"table <{_TABLE}> persist", *starmap(self._rule, self.guarded().items())]
         yield from self.run("pfctl", "-a", self._anchor, "-f", "-", lines=lines)
         yield from self._table("replace", blocks)
         return {}
+
+    def _rule(self, protocol: str, ports: Sequence[int]) -> str:
+        # With no ports to go by, `any` would take in all that this host only routes.
+        to = "(self)" if ALL_PORTS in ports else f"any port {{ {' '.join(map(str, ports))} }}"
+        match = f"in quick proto {protocol} from <{_TABLE}> to {to}"
+        if protocol == "udp":
+            return f"block drop {match}"
+        return f"block {'return-rst' if self.resets else 'drop'} {match} flags S/SA"
 
     def change(self, changes: Blocks) -> Steps[None]:
         for verb, targets in zip(("add", "delete"), split(changes)):
@@ -65,7 +71,8 @@ class Pf(Firewall):
         ours = ("pfctl", "-a", self._anchor)
         if f"<{_TABLE}>" not in (yield self.command(*ours, "-s", "rules")).out:
             return False
-        return not witness or (yield from self.succeeds(*ours, "-t", _TABLE, "-T", "test", witness))
+        address = (witness or "").partition("/")[0]  # `test` takes no network
+        return not address or (yield from self.succeeds(*ours, "-t", _TABLE, "-T", "test", address))
 
     def remove(self) -> Steps[None]:
         self._find_anchor((yield from self.run("pfctl", "-s", "rules")))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
-from typing import Optional, Protocol, TypeVar
+from typing import NamedTuple, Optional, Protocol, TypeVar
 
 from sshdfilter.core.options import Options
 from sshdfilter.system.jobs import Command, Result, search_path, which
@@ -22,6 +22,25 @@ Steps = Generator[Optional[Command], Result, T]
 Blocks = Mapping[str, float]
 
 TIMED_OUT, NOT_FOUND = 124, 127
+ALL_PORTS = 0  # among the TCP ports, it stands for every one
+
+# The lists behind max_pending, which docs/pending.md explains.
+ADMITTED, FULL, KNOWN, GREETED, RECENT = "let", "full", "known", "met", "last"
+# Seconds for which the kernel counts an address's banners, and holds back those past the limit.
+GREETED_TIME, RECENT_TIME = 60, 2
+BANNER = b"SSH-2.0-"
+
+
+class Entry(NamedTuple):
+    """A target in the list FULL, an address and a port in ADMITTED, and else an address."""
+
+    list: str
+    target: str
+    port: int = 0
+
+
+# With the seconds that each is to stay, and 0 to take it out.
+Entries = Mapping[Entry, int]
 
 
 class Refused(Exception):
@@ -60,12 +79,19 @@ class Firewall:
     parallel = 8  # how many changes may run at once; they never share a target
     check_every: float | None = None  # seconds; None if there is nothing to check
     watch_is_enough = False  # whether `watch` tells of every kind of damage
+    can_reset = False  # block_action=reset
+    can_limit = False  # max_pending
+    takes_udp_and_all_ports = False
 
     def __init__(self, options: Options, owner: Owner) -> None:
         self.options = options
         self.owner = owner
         self.chain: str = options.chain
         self.ports: Sequence[int] = ()
+        self.udp_ports: Sequence[int] = ()
+        self.resets = options.block_action == "reset"
+        self.limit = 0  # the max_pending to set up for; `restore` makes it 0 if it cannot
+        self.gap: str | None = None  # a way past blocks that are in force, and its cure
         folder = options.fwcmdpath
         self.path = f"{folder}:{search_path()}" if folder else search_path()
 
@@ -83,6 +109,14 @@ class Firewall:
         yield from ()
         return True
 
+    def outdated(self) -> bool:
+        """Whether the host has changed so that it needs another set-up. Must be quick."""
+        return False
+
+    def admit(self, entries: Entries) -> Steps[None]:
+        """Edits the lists behind max_pending, in this order."""
+        yield from ()
+
     def to_lift(self) -> Iterable[str]:
         """The targets that must be unblocked one by one before `remove`."""
         return ()
@@ -97,6 +131,11 @@ class Firewall:
 
     def close(self) -> None:
         """Lets go of descriptors."""
+
+    def guarded(self) -> dict[str, Sequence[int]]:
+        """The ports of each protocol that has any."""
+        both = {"tcp": self.ports, "udp": self.udp_ports}
+        return {protocol: ports for protocol, ports in both.items() if ports}
 
     def has(self, tool: str) -> bool:
         return which(tool, self.path) is not None

@@ -25,6 +25,9 @@ class Watchdog:
     ) -> None:
         self._loop = loop
         self._limit = firewall.options.command_timeout
+        self._outdated = firewall.outdated
+        self._may_glance = True
+        self._closed = False
         self._check = check
         self._damaged = damaged
         self._timer: Timer | None = None
@@ -53,6 +56,17 @@ class Watchdog:
         self._suspected = True
         self._certain |= certain
 
+    def glance(self) -> None:
+        """Asks at leisure whether the host has changed in a way that nothing notifies."""
+        if self._may_glance:
+            self._may_glance = False
+            self._loop.at_leisure(self._glance)
+
+    def _glance(self) -> None:
+        self._may_glance = True
+        if not self._closed and self._outdated():
+            self.suspect(True)
+
     def _plan(self, seconds: float | None) -> None:
         if self._timer:
             self._timer.cancel()
@@ -60,7 +74,7 @@ class Watchdog:
 
     def _look(self) -> None:
         self._suspected = False
-        if self._certain:
+        if self._certain or self._outdated():
             self._damaged()
         else:
             self._task = Task(self._loop, self._limit, self._check(), self._looked)
@@ -74,6 +88,7 @@ class Watchdog:
             self._damaged()
 
     def close(self) -> None:
+        self._closed = True
         self._plan(None)
         if self._task:
             self._task.cancel()

@@ -1,8 +1,8 @@
 """What /proc tells of a server's connections: who holds each, and whether it has logged in.
 
 OpenSSH shows its progress in its process titles, which hold no client text but the names of
-existing accounts. A connection's first process is `[accepted]`, then `user [priv]`. Until the login
-its child is `[net]`, or from 10.0 `sshd-auth`.
+existing accounts. A connection's first process is `[rexeced]`, `[accepted]`, then `user [priv]`.
+Until the login its child is `[net]`, or from 10.0 `sshd-auth`.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 import re
 import struct
+import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 
@@ -18,23 +19,57 @@ from sshdfilter.system import processes
 from sshdfilter.system.netlink.sockets import OPEN_STATES, TcpSocket
 
 _SERVER = re.compile(r"ssh|dropbear")
-_TITLED = re.compile(r"[^ :]+: (?!.*\[listener\])")
-_BEFORE_LOGIN = re.compile(r"sshd-auth: |[^ :]+: (?:\S+ )?\[(?:accepted|net|preauth)\]$")
+# A long command line may push `[listener]` out of the title.
+_LISTENER = re.compile(r"[^ :]+: /|.*\[listener\]")
+_TITLED = re.compile(r"[^ :]+: ")
+_BEFORE_LOGIN = re.compile(
+    r"sshd-auth: |[^ :]+: (?:\S+ )?\[(?:rexeced|accepted|net|preauth|pam)\]$"
+)
 # A connection's socket is among the first descriptors of its process.
 _FIRST_DESCRIPTORS = 24
 
 
-def sockets_on(ports: Sequence[int]) -> list[TcpSocket]:
-    """The open TCP sockets with one of these local ports, for where netlink does not tell."""
+def _endpoint(listed: str) -> tuple[str, int]:
+    words = struct.iter_unpack(">I", bytes.fromhex(listed[:-5]))
+    return unpack(b"".join(struct.pack("=I", *word) for word in words)), int(listed[-4:], 16)
+
+
+def sockets_on(ports: Sequence[int] | None, pid: int | str = "self") -> list[TcpSocket]:
+    """The open TCP sockets with one of these local ports, in the network of a process."""
     found = []
-    tables = (processes.read("self", name) for name in ("net/tcp", "net/tcp6"))
+    tables = (processes.read(pid, name) for name in ("net/tcp", "net/tcp6"))
     for line in (line for table in tables for line in table.splitlines()[1:]):
         _, local, remote, state, *rest = line.split()
-        if int(local[-4:], 16) in ports and int(state, 16) in OPEN_STATES:
-            words = struct.iter_unpack(">I", bytes.fromhex(remote[:-5]))
-            address = unpack(b"".join(struct.pack("=I", *word) for word in words))
-            found.append(TcpSocket(int(state, 16), address, int(remote[-4:], 16), int(rest[5])))
+        if (ports is None or int(local[-4:], 16) in ports) and int(state, 16) in OPEN_STATES:
+            peer, inode = _endpoint(remote), int(rest[5])
+            found.append(TcpSocket(int(state, 16), *peer, inode, local=_endpoint(local)))
     return found
+
+
+def servers_in_containers() -> list[int]:
+    """One SSH server process of each network namespace but ours."""
+    by_network: dict[str, int] = {}
+    for pid in sorted(processes.all_pids()):
+        if _SERVER.search(processes.read(pid, "comm")):
+            with suppress(OSError):
+                by_network.setdefault(os.readlink(f"/proc/{pid}/ns/net"), pid)
+    with suppress(OSError):
+        by_network.pop(os.readlink("/proc/self/ns/net"), None)
+    return list(by_network.values())
+
+
+def age(pid: int) -> float:
+    """Seconds since a process began, and 0 if it is gone."""
+    if ticks := processes.birth(pid):
+        return time.clock_gettime(time.CLOCK_BOOTTIME) - int(ticks) / os.sysconf("SC_CLK_TCK")
+    return 0
+
+
+def startups(pid: int) -> tuple[int, int] | None:
+    """How many connections the listener of this one has before login, and at how many it begins
+    to turn others away. OpenSSH shows them from 8.2."""
+    shown = re.search(r"\[listener\] (\d+) of (\d+)-", _title(processes.parent(pid)))
+    return shown and (int(shown[1]), int(shown[2]))
 
 
 def children(pid: int) -> list[int]:
@@ -54,7 +89,7 @@ def stage_of(pid: int) -> str | None:
     title = _title(pid)
     if _BEFORE_LOGIN.match(title):
         return "pending"
-    if "[listener]" in title:
+    if _LISTENER.match(title):
         return None  # just forked
     if title.endswith(" [priv]"):
         waiting = any(_BEFORE_LOGIN.match(_title(child)) for child in children(pid))

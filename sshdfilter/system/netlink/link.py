@@ -88,6 +88,13 @@ class Link:
             if not awaited:
                 return
 
+    def ask(self, kind: int, body: bytes) -> bytes:
+        """For a request that has one answer."""
+        answer, content = next(self._exchange([Request(kind, 0, body)]))
+        if answer == _NLMSG_ERROR:
+            _check(content)
+        return content
+
     def dump(self, kind: int, body: bytes) -> list[bytes]:
         found = []
         for answer, content in self._exchange([Request(kind, _NLM_F_DUMP, body)]):

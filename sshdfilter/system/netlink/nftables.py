@@ -22,13 +22,15 @@ from sshdfilter.system.netlink.link import (
 )
 
 # Whether to add or delete, the set, and each address with its time-out in seconds (0 for none).
+# In a set of addresses and ports, an element is written as nft has it: `192.0.2.9 . 4000`.
 Edit = tuple[bool, str, Mapping[str, int]]
 
 _NFNL_SUBSYS_NFTABLES, _NFNLGRP_NFTABLES, _NFPROTO_INET = 10, 7, 1
-_NEWSETELEM, _DELSETELEM = 12, 14
+_GETTABLE, _NEWRULE, _GETRULE, _NEWSETELEM, _DELSETELEM = 1, 6, 7, 12, 14
 # NEWTABLE, which can put a table to sleep, then DEL of TABLE, CHAIN, RULE, SET and SETELEM.
 _HARMFUL = (0, 2, 5, 8, 11, 14)
 _TABLE, _SET, _ELEMENTS = 1, 2, 3
+_TABLE_FLAGS, _RULE_USERDATA, _TABLE_F_DORMANT = 2, 7, 1
 _LIST_ELEM, _ELEM_KEY, _ELEM_TIMEOUT, _DATA_VALUE = 1, 1, 4, 1
 _BEGIN = Request(16, 0, struct.pack(">2xH", _NFNL_SUBSYS_NFTABLES))
 _END = _BEGIN._replace(kind=17)
@@ -43,14 +45,21 @@ def _frame(size: int) -> tuple[bytes, bytes, Callable[..., bytes]]:
     return whole[:12], whole[-12:-8], struct.Struct(f">12s{size}s4sQ").pack
 
 
-_FRAMES = {socket.AF_INET: _frame(4), socket.AF_INET6: _frame(16)}
+_FRAMES = {size: _frame(size) for size in (4, 8, 16, 20)}
+
+
+def _pack_with_port(family: int, element: str) -> bytes:
+    address, _, port = element.split()
+    return socket.inet_pton(family, address) + struct.pack(">H2x", int(port))
 
 
 def _encode(elements: Mapping[str, int]) -> Iterator[bytes]:
-    family = socket.AF_INET6 if ":" in next(iter(elements)) else socket.AF_INET
-    head, middle, frame = _FRAMES[family]
+    first = next(iter(elements))
+    family = socket.AF_INET6 if ":" in first else socket.AF_INET
+    pack = _pack_with_port if " " in first else socket.inet_pton
+    head, middle, frame = _FRAMES[len(pack(family, first))]
     encoded = [
-        frame(head, socket.inet_pton(family, address), middle, seconds * 1000)
+        frame(head, pack(family, address), middle, seconds * 1000)
         for address, seconds in elements.items()
     ]
     for at in range(0, len(encoded), _PER_MESSAGE):
@@ -62,7 +71,8 @@ class SetEditor:
 
     def __init__(self, table: str) -> None:
         self._link = Link(NETLINK_NETFILTER)
-        self._head = struct.pack("B3x", _NFPROTO_INET) + attribute(_TABLE, table.encode() + b"\0")
+        self._name = table.encode() + b"\0"
+        self._head = struct.pack("B3x", _NFPROTO_INET) + attribute(_TABLE, self._name)
         self.sender: int = self._link.socket.getsockname()[0]
 
     def commit(self, edits: Iterable[Edit]) -> None:
@@ -78,27 +88,51 @@ class SetEditor:
             requests += [Request(kind, flags, head + part) for part in encoded[id(elements)]]
         self._link.send([*requests, _END])
 
+    def comments(self) -> set[str]:
+        """Those of the table's rules. None if it is missing or dormant."""
+        flags = [table[_TABLE_FLAGS] for table in self._dump(_GETTABLE)]
+        if not flags or int.from_bytes(flags[0], "big") & _TABLE_F_DORMANT:
+            return set()
+        # A comment comes first in a rule's data, after a type and a length.
+        data = (rule.get(_RULE_USERDATA, b"") for rule in self._dump(_GETRULE))
+        return {each[2:].partition(b"\0")[0].decode("latin-1") for each in data}
+
+    def _dump(self, kind: int) -> list[dict[int, bytes]]:
+        bodies = self._link.dump(_NFNL_SUBSYS_NFTABLES << 8 | kind, self._head)
+        found = (attributes(body[4:]) for body in bodies)
+        return [each for each in found if each.get(_TABLE) == self._name]
+
     def close(self) -> None:
         self._link.close()
 
 
 def watch_tables(
-    loop: Loop, tables: Collection[str], harmed: Callable[[bool], object], own: int = 0
+    loop: Loop,
+    tables: Collection[str],
+    harmed: Callable[[bool], object],
+    own: int = 0,
+    new_rule: Callable[[bool], object] = lambda _: None,
 ) -> Subscription:
     """Calls `harmed(True)` when anyone but the sender `own` takes something out of the tables.
 
-    `harmed(False)` means that notifications were lost, so that someone may have.
+    `harmed(False)` means that notifications were lost, so that someone may have. `new_rule` hears
+    of rules that are added anywhere, and whether to one of the tables.
     """
     names = [table.encode() + b"\0" for table in tables]
 
     def read(data: bytes | None) -> None:
         if data is None:
             harmed(False)
-        elif any(name in data for name in names) and any(
-            kind & 0xFF in _HARMFUL and attributes(body[4:]).get(_TABLE) in names
+            return
+        named = any(name in data for name in names)
+        changes = {
+            (kind & 0xFF, named and attributes(body[4:]).get(_TABLE) in names)
             for kind, _, body in messages(data)
-        ):
+        }
+        if any(ours and kind in _HARMFUL for kind, ours in changes):
             harmed(True)
+        elif added := [ours for kind, ours in changes if kind == _NEWRULE]:
+            new_rule(any(added))
 
     subscription = Subscription(loop, NETLINK_NETFILTER, 1 << _NFNLGRP_NFTABLES - 1, read)
     if own:

@@ -28,6 +28,7 @@ class TcpSocket(NamedTuple):
     port: int
     inode: int  # 0 until a process accepts the connection
     handle: bytes = b""  # names this very socket to the kernel
+    local: tuple[str, int] = ("", 0)  # where /proc tells
 
     @property
     def peer(self) -> tuple[str, int]:

@@ -103,7 +103,7 @@ def test_pf_hooks_itself_where_it_safely_can(driver, main, anchor):
     assert run.rig.state()["main"] == (main or ['anchor "sshdfilter/*" all'])
 
 
-def test_ipfw_takes_a_free_number_and_warns_of_an_earlier_allow(driver):
+def test_ipfw_takes_a_free_number_and_reports_an_earlier_allow(driver):
     run = driver(Ipfw)
     theirs = [
         "00300 allow tcp from any to me 22 setup keep-state",
@@ -112,7 +112,7 @@ def test_ipfw_takes_a_free_number_and_warns_of_an_earlier_allow(driver):
     amend(run.rig, main=theirs)
     run.start(ipfwmin=1000)
     assert run.rig.state()["main"][-1].startswith("01001 deny tcp")
-    assert run.log == ["ipfw rule 300 admits blocked addresses; set ipfwmin below it"]
+    assert run.enforcer.fault == "ipfw rule 300 admits blocked addresses; set ipfwmin below it"
     run.stop()
     assert run.rig.state()["main"] == theirs
 
