@@ -24,6 +24,7 @@ from sshdfilter.core.patterns import (
     PASSED,
     PROMPT,
     REFUSED,
+    RENAME,
     SILENT,
     UNKNOWN,
     UNREPORTED,
@@ -83,7 +84,9 @@ class Connection:
         if self.ending is None:
             if role in GUESSES:
                 return self.user in (user, None) or user is None or self.kind == INVALID
-            return role != CONNECT and (self.kind is None or role not in (UNKNOWN, SILENT))
+            if role in (CONNECT, RENAME):
+                return False
+            return self.kind is None or role not in (UNKNOWN, SILENT)
         if role == UNREPORTED:
             return self.ending != LOGIN
         if role not in ENDINGS:

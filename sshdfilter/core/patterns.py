@@ -15,6 +15,7 @@ from typing import Optional
 IGNORE = "ignore"
 CONNECT = "connect"
 NAME = "name"
+RENAME = "rename"
 UNKNOWN = "unknown"
 REFUSED = "refused"
 PASSWORD = "password"
@@ -35,7 +36,7 @@ GUESSES = frozenset({PASSWORD, PROMPT, VERDICT})
 ENDINGS = frozenset({SILENT, FAIL, LEAVE, CLOSE})
 OF_PAM = frozenset({DOUBT, MORE, AGREED})
 ROLES = GUESSES | ENDINGS | OF_PAM
-ROLES |= {IGNORE, CONNECT, NAME, UNKNOWN, REFUSED, ATTEMPT, UNREPORTED, PASSED, LOGIN}
+ROLES |= {IGNORE, CONNECT, NAME, RENAME, UNKNOWN, REFUSED, ATTEMPT, UNREPORTED, PASSED, LOGIN}
 
 # Address or host, port or count, user, and a mark that is not None where the user is invalid.
 Fields = tuple[Optional[str], Optional[str], Optional[str], Optional[str]]

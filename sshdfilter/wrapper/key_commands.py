@@ -10,9 +10,10 @@ from __future__ import annotations
 import os
 import re
 
+# OpenSSH 9.2 ignores the first of these if it comes after the second.
 NAMES = {
-    "authorizedkeyscommand": "AuthorizedKeysCommand",
     "authorizedprincipalscommand": "AuthorizedPrincipalsCommand",
+    "authorizedkeyscommand": "AuthorizedKeysCommand",
 }
 _RUN = 'exec "$0" "$@" 2>/dev/null'
 BY_HAND = f"/bin/sh -c '{_RUN}' COMMAND %u"
@@ -24,7 +25,10 @@ _SCRIPT = (
     'find -H "$@" -prune "(" ! -user 0 -o -perm -20 -o -perm -2 ")" -print 2>&1);'
     f'[ "$b" ]||{_RUN};printf "Unsafe key command %s: check %s\\r\\n" "$0" "$b">&2;exit 1'
 )
-_IN_A_MESSAGE = re.compile(r"""(?<=Command )/bin/sh -c ["']b=.*?;exit 1["'] """, re.DOTALL)
+SHELL = "/bin/sh -c "
+_PREFIX = f"{SHELL}'{_SCRIPT.replace('%', '%%')}' "
+_SHOWN_AS_PLACE = 200  # where sshd says which line of the output it means
+_IN_A_MESSAGE = re.compile(r"""^(Authorized\w+Command )/bin/sh -c ["']b=.*?;exit 1["'] """)
 _WORD = re.compile(r"""(?:\\.|"[^"]*"|'[^']*'|\S)+""")
 
 
@@ -48,10 +52,16 @@ def options(values: dict[str, str]) -> list[str]:
             path, *arguments = _WORD.findall(command)
             # sshd expands % in arguments alone, and passes the user's name if there are none.
             words = " ".join([path.replace("%", "%%"), *(arguments or ["%u"])])
-            found.append(f"{name}=/bin/sh -c '{_SCRIPT.replace('%', '%%')}' {words}")
+            command = _PREFIX + words
+        if command.startswith("/"):
+            found.append(f"{name}={command}")
     return found
 
 
-def without_shell(message: str) -> str:
+def without_shell(message: str, values: dict[str, str]) -> str:
     """A message about such a command, as a plain sshd words it."""
-    return _IN_A_MESSAGE.sub("", message, 1)
+    commands = [values[key] for key in NAMES if needs_wrapping(values.get(key, "none"))]
+    if not commands:
+        return message
+    message = _IN_A_MESSAGE.sub(r"\1", message)
+    return message.replace(_PREFIX[:_SHOWN_AS_PLACE], commands[-1][:_SHOWN_AS_PLACE], 1)

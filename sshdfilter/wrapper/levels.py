@@ -27,7 +27,7 @@ _ERROR = (
     r"Could not get shadow information ",
     r"Refusing certificate ID |Certificate (?:invalid|does not contain|lacks)",
     r"Authentication key .* revoked by ",
-    r"Authorized\w+Command .* (?:failed, status|exited on signal) \d+$|Unsafe (?:key|Authorized)",
+    r"Authorized\w+Command .* exited on signal \d+$|Unsafe (?:key|Authorized)",
     r"Invalid Authorized\w+Command |Authorized\w+CommandUser ",
     r"userauth_\w+: (?:parse key|cannot decode key|type mismatch|could not parse key)",
     r"(?:ssh)?key_(?:read|from_blob|verify): |cert_parse: |ssh_\w+_verify: ",

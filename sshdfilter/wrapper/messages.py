@@ -21,7 +21,7 @@ _FACILITIES = {"USER": 1, "DAEMON": 3, "AUTH": 4, **{f"LOCAL{n}": 16 + n for n i
 _LONGEST_IN_SYSLOG = 500
 # sshd escapes these for syslog, and not for stderr.
 _ESCAPES = {7: r"\a", 8: r"\b", 9: r"\t", 10: r"\n", 13: r"\r"}
-# It escapes twice what its unprivileged child has said.
+# Before 10.0 it escapes twice what its unprivileged child has said.
 _ESCAPES_TWICE = {code: f"\\{text}" for code, text in _ESCAPES.items()}
 
 
@@ -48,6 +48,7 @@ class Messages:
         self.configure(Settings())
 
     def configure(self, settings: Settings) -> None:
+        self._settings = settings
         self.verbose = Verbose(settings)
         if settings.version > (0, 0):
             self._levels = Levels(settings.version)
@@ -74,8 +75,8 @@ class Messages:
                 self._attempts.debugged(tagged, pid)
             if tagged.debugging and not logged:
                 return
-        elif text.startswith("Authorized"):
-            logged = text = key_commands.without_shell(text)
+        elif key_commands.SHELL in text and not text.endswith(" [preauth]"):
+            logged = text = key_commands.without_shell(text, self._settings.values)
         if not text:
             return
         level, prefix = self._levels.of(text) if self._levels else (INFO, "")
@@ -89,7 +90,8 @@ class Messages:
 
     def _forward(self, level: int, text: str, pid: int | None, writer: Writer) -> None:
         if self._levels and not text.isprintable():
-            text = text.translate(_ESCAPES_TWICE if text.endswith(" [preauth]") else _ESCAPES)
+            twice = self._settings.version < (10, 0) and text.endswith(" [preauth]")
+            text = text.translate(_ESCAPES_TWICE if twice else _ESCAPES)
         if self._levels and self._log.wants_syslog:
             text = text[:_LONGEST_IN_SYSLOG]
         senders: Senders = ()

@@ -30,7 +30,7 @@ class Exempt(NamedTuple):
     """What the rulebook and `allow` exempt just now."""
 
     networks: Callable[[], Iterable[str]] = tuple
-    covers: Callable[[str], bool] = lambda address: False
+    covers: Callable[[str], bool] = lambda target: False  # an address, or all of a network
 
 
 def _longest(settings: Settings) -> float:
@@ -57,7 +57,7 @@ class Penalties:
     def options(self, settings: Settings) -> list[str]:
         if not settings.penalties:
             return []
-        self._added = [each for each in self._added if self._covers(each)][:50]
+        self._added = [each for each in self._added if self._exempt.covers(each)][:50]
         ours = ""
         for network in dict.fromkeys((*_LOOPBACK, *self._added, *self._exempt.networks())):
             if len(ours) > _LONGEST_LIST:
@@ -65,9 +65,6 @@ class Penalties:
             ours += f",{network}"
         own = settings.values.get("persourcepenaltyexemptlist", "none")
         return [f"PerSourcePenaltyExemptList={ours[1:] if own == 'none' else own + ours}"]
-
-    def _covers(self, target: str) -> bool:
-        return self._exempt.covers(target.partition("/")[0])
 
     def heard(self, text: str) -> bool:
         """Takes a message of the listener. True if it is refusing an exempt address."""
@@ -83,7 +80,7 @@ class Penalties:
 
     def add(self, targets: Sequence[str]) -> bool:
         """Notes those that are exempt, and says whether there were any."""
-        exempt = list(filter(self._covers, targets))
+        exempt = list(filter(self._exempt.covers, targets))
         self._added = [*exempt, *(each for each in self._added if each not in exempt)]
         return bool(exempt)
 

@@ -183,7 +183,7 @@ class Sshd:
         for record in records:
             self._on_record(record)
         if ended:
-            self._log.info(f"ended {ended} connections of an earlier run that had not logged in")
+            self._log.info(f"ended {ended} connection(s) of an earlier run, not yet logged in")
 
     def _exited(self, status: int) -> None:
         self._stderr.drain()

@@ -21,15 +21,17 @@ _ALWAYS = (
 # From 9.3 only this function's verbose messages tell a silent probe from a host-key scan.
 _BANNER = "kex_exchange_identification"
 _VERDICTS = "auth_log"
+_PENALTY = "srclimit_penalise"
 
 _TAGGED = re.compile(r"(debug(\d): )?([\w-]+\.c:(\w+)\(\):\d+ \([^()]*\)): ")
 # By function, the messages that are not for debugging and yet need LogLevel VERBOSE.
 _VERBOSE = {
     "main": re.compile("Connection from |Transferred: |Closing connection to "),
     _BANNER: re.compile("Connection closed by remote host|banner line |client sent invalid proto"),
+    _PENALTY: re.compile(r"ipv\d: new |ipv\d penalty table full"),
     _VERDICTS: re.compile(r"(?!Accepted |\w+ password |\S+ \S+ for invalid user )"),
 }
-# Those that sshd writes without that function's name.
+# _BANNER and _PENALTY put their name before each message, apart from these.
 _UNNAMED = ("Bad remote ", "Protocol major ", "Connection timed ", "probed from ", "scanned from ")
 
 
@@ -50,6 +52,8 @@ class Verbose:
         asked = list(_ALWAYS) if settings.can_announce else []
         if asked and settings.version > (9, 2):
             asked.append(f"*:{_BANNER}(*")
+        if asked and settings.penalties:
+            asked.append(f"*:{_PENALTY}(*")
         if asked and settings.quiet_matches:
             asked.append(f"*:{_VERDICTS}(*")
         self.options = [" ".join([f"LogVerbose={','.join(asked)}", *self._own])] if asked else []
@@ -61,7 +65,7 @@ class Verbose:
             return None
         debug, depth, origin, function = tag.groups("")
         said = text[tag.end() :]
-        named = function == _BANNER and not said.startswith(_UNNAMED)
+        named = function in (_BANNER, _PENALTY) and not said.startswith(_UNNAMED)
         plain = f"{debug}{function}: {said}" if named else debug + said
         level = INFO_LEVEL
         if debug:

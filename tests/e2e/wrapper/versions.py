@@ -3,6 +3,7 @@
 import sysconfig
 
 from tests.e2e.install.guest import TRIXIE
+from tests.lab import wait_for
 
 OLDEST, NEWEST = "host", "trixie"
 
@@ -22,3 +23,12 @@ def server_of(lab, version, settings="", penalties=False):
         libraries = f"usr/lib/{sysconfig.get_config_var('MULTIARCH')}"
         server.run("sh", "-ec", _BORROW, TRIXIE.resolve(), libraries)
     return server
+
+
+def settled(server):
+    """Waits until the listener is all that is left of sshd."""
+
+    def processes():
+        return [pid for name in ("sshd", "sshd-session", "sshd-auth") for pid in server.pids(name)]
+
+    wait_for(lambda: len(processes()) == 1, "sshd's connections to end")
