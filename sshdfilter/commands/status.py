@@ -9,7 +9,7 @@ from typing import Any
 from sshdfilter import __version__
 from sshdfilter.blocklists import subscriptions
 from sshdfilter.commands import common
-from sshdfilter.core.config import Config
+from sshdfilter.core.config import SSH, Config
 from sshdfilter.daemon import access
 from sshdfilter.errors import Fault
 from sshdfilter.text import show_duration
@@ -78,10 +78,11 @@ def _warnings(status: dict[str, Any], services: Sequence[Config]) -> Iterator[st
             "restart the filter"
         )
     for config in services:
+        service = "" if config.service == SSH else f"{config.service}: "
         try:
             for name, feed in subscriptions.load(config.options).items():
                 if feed.fault:
-                    yield f"the feed {name} failed, and its last good list stays: {feed.fault}"
+                    yield f"{service}the feed {name} failed, and is as it was: {feed.fault}"
         except Fault as fault:
             yield str(fault)
 

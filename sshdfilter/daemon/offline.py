@@ -52,7 +52,10 @@ class Offline:
         if op == "status":
             return {"ok": False, "running": False, "faults": ["the daemon is not running"]}
         if op == "reload":
-            raise Fault("the daemon is not running; it reads the rulebook when it starts")
+            raise Fault(
+                f"the daemon of chain {self._config.options.chain} is not running; start it, "
+                "or restart it if chain= has changed"
+            )
         if op == "pardon":
             return {"wrapped": False, "sshd": None}
         blocker = self._open()

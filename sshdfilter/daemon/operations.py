@@ -199,6 +199,7 @@ class Operations:
         if add:
             self._require_sound_rulebook()
         refused = []
+        sessions = [each for each in sessions if not self._ledger.has_login(each, now)]
         for target in map(_target, add):
             why = self._reason_to_spare(target, now, sessions, holes=True)
             if not why and "/" not in target and self._ledger.has_login(target, now):

@@ -6,7 +6,9 @@ import time
 import pytest
 
 from tests.e2e import test_commands
+from tests.e2e.fleet.hub import Hub
 from tests.e2e.test_commands import RULES, refusal
+from tests.e2e.wrapper.versions import NEWEST, server_of
 from tests.lab import FRIEND, GUESSER, GUESSER6, SSHDFILTER, rulebook, wait_for
 
 NETWORK, INSIDER, NEIGHBOUR = "203.0.113.0/24", "203.0.113.5", "203.0.113.6"
@@ -186,3 +188,36 @@ def test_commands_know_the_services(server, running):
     assert listed("--allowed") == [("ssh", GUESSER), ("dovecot", GUESSER)]
     server.sshdfilter("delist", GUESSER, INSIDER)
     assert listed() == listed("--allowed") == []
+
+
+def test_a_block_by_hand_and_the_fleets_longer_one(lab):
+    hub = Hub(lab).start()
+    server = hub.member()
+    for address in (GUESSER, INSIDER, NEIGHBOUR):
+        hub.send(address, seconds=86400)
+    server.daemon.expect("blocked .* from elsewhere", count=3)
+    assert server.json("block", GUESSER, "1h")["kept"][0]["seconds_left"] > 80_000
+    for address in (GUESSER, INSIDER):
+        hub.send(address, kind="withdraw")
+    server.daemon.expect(f"unblocked {INSIDER}")
+    assert left(server)[GUESSER] > 80_000
+
+    asked = server.sshdfilter("unblock", "--all", input="y\n").stderr
+    assert "cancel the fleet's reports" in asked
+    hub.await_message("unblock", "server2", NEIGHBOUR)
+    assert left(server) == {}
+
+
+@pytest.mark.parametrize("command", ["allow", "unblock"])
+def test_sshds_own_penalty_is_named(lab, command):
+    server = server_of(lab, NEWEST, "PerSourcePenalties authfail:60 min:1", penalties=True)
+    server.write("/etc/sshdfilterrc", RULES)
+    assert "PerSourcePenalties may go on" in server.sshdfilter(command, INSIDER).stdout
+
+    daemon = server.start_filter()
+    assert server.json(command, INSIDER)["sshd"] is None
+    server.guess(GUESSER)
+    wait_for(lambda: not server.connect(GUESSER).recv(8).startswith(b"SSH-"), "the penalty")
+    daemon.expect("penalty")
+    assert "that penalty is lifted" in server.sshdfilter(command, GUESSER).stdout
+    assert server.login(GUESSER)

@@ -140,6 +140,9 @@ def test_a_feed_spares_the_exempt_and_those_who_have_logged_in(server, web):
     assert server.login(FRIEND) and server.login(REGULAR)
     assert not server.reachable(GUESSER) and not server.reachable(OTHER)
 
+    typed_in = {"SSH_CONNECTION": f"{REGULAR} 50000 192.0.2.1 22"}
+    assert server.json("import", "--feed", "a", env=typed_in)["removed"] == 0
+
     daemon.stop()
     server.sshdfilter("import", "--refresh")
     assert server.run("nft", "list", "ruleset").stdout == ""
