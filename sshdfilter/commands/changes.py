@@ -37,7 +37,11 @@ class _TargetsThenTime(argparse.Action):
 
 def add_targets(parser: argparse.ArgumentParser, nargs: str = "+") -> None:
     parser.add_argument(
-        "addresses", metavar="ADDRESS", type=common.target, nargs=nargs, help="or a network"
+        "addresses",
+        metavar="ADDRESS",
+        type=common.target,
+        nargs=nargs,
+        help="an address or a network",
     )
 
 
@@ -48,7 +52,7 @@ def add_targets_and_time(parser: argparse.ArgumentParser, time_help: str) -> Non
         metavar="ADDRESS",
         nargs="+",
         action=_TargetsThenTime,
-        help=f"or a network; the last word may be a TIME, {time_help}",
+        help=f"an address or a network; the last word may be a TIME, {time_help}",
     )
 
 

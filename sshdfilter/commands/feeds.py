@@ -125,7 +125,7 @@ def _complain(result: Answer) -> None:
 
 def _summary(result: Answer) -> str:
     if not result["format"]:
-        return f"{_title(result)} is removed, with its {result['removed']:,} entries"
+        return f"{_title(result)} is forgotten: {result['removed']:,} removed"
     counts = {key: result[key] for key in ("blocked", "added", "removed")}
     counts.update(refused=len(result["refused"]), bad=len(result["bad"]))
     parts = [f"{n:,} {what}" for what, n in counts.items() if n or what == "blocked"]
