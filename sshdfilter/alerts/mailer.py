@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from sshdfilter.alerts.letters import Alert, Letter, Writer, digest_line
+from sshdfilter.alerts.messages import Alert, Composer, Message, digest_line
 from sshdfilter.alerts.outbox import MOST_WAITING, Outbox
 from sshdfilter.alerts.rate_limit import RateLimit
 from sshdfilter.alerts.routes import ROUTES
@@ -28,6 +28,9 @@ from sshdfilter.text import escape
 # Long enough for a burst of blocks to be over before a mail program competes for the processor.
 _DELAY = 0.25
 _LONGEST_RUN = 3600.0
+# Alerts that a password is known: one for each account in this time, and for so many accounts.
+_KNOWN_PERIOD = 3600.0
+_MOST_KNOWN = 20
 
 
 class Mailer:
@@ -37,12 +40,13 @@ class Mailer:
         self._loop = loop
         self._log = log
         usual = config_path in ("/etc/sshdfilterrc", resource("etc", "sshdfilterrc"))
-        self._writer = Writer(escape(os.uname().nodename), None if usual else config_path)
+        self._composer = Composer(escape(os.uname().nodename), None if usual else config_path)
         self._outboxes: dict[str, Outbox] = {}
         self._routed: dict[str, Options] = {}  # the last options that named each route
         self._rate_limit = RateLimit()
         self._clock: Callable[[], float] = time.monotonic
-        self._fresh: list[Alert] = []
+        self._fresh: list[Callable[[], Message]] = []
+        self._known: dict[tuple[str, str | None], float] = {}
         self._post_timer: Timer | None = None
         self._digest_timer: Timer | None = None
         self.configure(options)
@@ -60,9 +64,9 @@ class Mailer:
             # The reload may be the cure for what was failing.
             self._outboxes[name].retry_now()
 
-    def _route(self, name: str, letter: Letter) -> tuple[Command, float]:
+    def _route(self, name: str, message: Message) -> tuple[Command, float]:
         options = self._routed[name]
-        return ROUTES[name](options, letter), min(options.command_timeout, _LONGEST_RUN)
+        return ROUTES[name](options, message), min(options.command_timeout, _LONGEST_RUN)
 
     @property
     def fault(self) -> str | None:
@@ -81,13 +85,27 @@ class Mailer:
         alert, now = Alert(event, decision, failed, time.time(), service), self._clock()
         rate_limit, period = self._rate_limit, self._options.mail_period
         if self._has_room() and rate_limit.grant(self._options.mail_limit, period, now):
-            self._fresh.append(alert)
-            self._post_timer = self._post_timer or self._loop.later(_DELAY, self._post)
+            self._fresh.append(partial(self._composer.alert, alert))
+            self._post_soon()
         else:
             rate_limit.hold(
                 event.address, digest_line(alert) if rate_limit.listing else None, period, now
             )
             self._digest_timer = self._digest_timer or self._loop.later(period, self._post_digest)
+
+    def password_known(self, event: Event, service: str = SSH) -> None:
+        """For a login on a connection that was already cut. It never waits for the digest."""
+        now, account = self._clock(), (service, event.user)
+        self._known = {key: at for key, at in self._known.items() if at > now - _KNOWN_PERIOD}
+        if self._outboxes and account not in self._known and len(self._known) < _MOST_KNOWN:
+            self._known[account] = now
+            # First, so that it gives the subject if a stop bundles what waits.
+            compose = partial(self._composer.password_known, event, service, time.time())
+            self._fresh.insert(0, compose)
+            self._post_soon()
+
+    def _post_soon(self) -> None:
+        self._post_timer = self._post_timer or self._loop.later(_DELAY, self._post)
 
     def resume(self, state: dict[str, Any] | None, clock: Callable[[], float]) -> None:
         """For a short-lived process: goes on from an earlier one's `suspend`, on their clock."""
@@ -105,14 +123,14 @@ class Mailer:
         room = max(box.room for box in self._outboxes.values())
         return room - len(self._fresh) > MOST_WAITING // 2
 
-    def _take_alerts(self) -> list[Letter]:
+    def _take_alerts(self) -> list[Message]:
         alerts, self._fresh, self._post_timer = self._fresh, [], None
-        return [self._writer.alert(alert) for alert in alerts]
+        return [compose() for compose in alerts]
 
-    def _take_digest(self) -> list[Letter]:
+    def _take_digest(self) -> list[Message]:
         self._digest_timer = None
         listed, total = self._rate_limit.take()
-        return [self._writer.digest(listed, total)] if listed else []
+        return [self._composer.digest(listed, total)] if listed else []
 
     def _post(self) -> None:
         self._put(self._take_alerts())
@@ -120,15 +138,15 @@ class Mailer:
     def _post_digest(self) -> None:
         self._put(self._take_digest())
 
-    def _put(self, letters: list[Letter]) -> None:
+    def _put(self, messages: list[Message]) -> None:
         for box in self._outboxes.values():
-            box.put(letters)
+            box.put(messages)
 
     def close(self) -> None:
         """Starts to send all that is held back. The loop must turn until `idle`."""
         for timer in (self._post_timer, self._digest_timer):
             if timer:
                 timer.cancel()
-        letters = self._take_alerts() + self._take_digest()
+        messages = self._take_alerts() + self._take_digest()
         for box in self._outboxes.values():
-            box.close(letters)
+            box.close(messages)

@@ -1,11 +1,11 @@
-"""The letters that wait for one way of sending. They go one at a time, and are retried."""
+"""The messages that wait for one way of sending. They go one at a time, and are retried."""
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
 
-from sshdfilter.alerts.letters import Letter, bundle
+from sshdfilter.alerts.messages import Message, bundle
 from sshdfilter.system.jobs import Command, Job, Result
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
@@ -14,8 +14,8 @@ from sshdfilter.text import show_duration
 MOST_WAITING = 200
 RETRIES = (10.0, 60.0, 600.0)
 
-# Gives the command that sends a letter, and its time limit.
-Route = Callable[[Letter], "tuple[Command, float]"]
+# Gives the command that sends a message, and its time limit.
+Route = Callable[[Message], "tuple[Command, float]"]
 
 
 class Outbox:
@@ -24,7 +24,7 @@ class Outbox:
         self._loop = loop
         self._log = log
         self._route = route
-        self._waiting: deque[Letter] = deque()
+        self._waiting: deque[Message] = deque()
         self._sending = 0
         self._failures = 0
         self._retry: Timer | None = None
@@ -38,8 +38,8 @@ class Outbox:
     def room(self) -> int:
         return MOST_WAITING - len(self._waiting)
 
-    def put(self, letters: list[Letter]) -> None:
-        self._waiting += letters
+    def put(self, messages: list[Message]) -> None:
+        self._waiting += messages
         while self.room < 0:
             self._log.error(f"mail dropped, the queue is full: {self._waiting.popleft().subject}")
         self._send_next()
@@ -54,32 +54,32 @@ class Outbox:
         if self._waiting and not self._sending and self._retry is None:
             self._send(self._waiting.popleft())
 
-    def _send(self, letter: Letter) -> None:
+    def _send(self, message: Message) -> None:
         self._sending += 1
-        Job(self._loop, *self._route(letter), lambda result: self._sent(letter, result))
+        Job(self._loop, *self._route(message), lambda result: self._sent(message, result))
 
-    def _sent(self, letter: Letter, result: Result) -> None:
+    def _sent(self, message: Message, result: Result) -> None:
         self._sending -= 1
         self.fault = f"could not send mail: {result.complaint}" if result.status else None
         if self.fault and self._failures < len(RETRIES) and not self._closed:
             pause = RETRIES[self._failures]
             self._log.warning(f"{self.fault}; trying again in {show_duration(pause)}")
             self._failures += 1
-            self._waiting.appendleft(letter)
+            self._waiting.appendleft(message)
             self._retry = self._loop.later(pause, self.retry_now)
             return
         if self.fault:
-            self._log.error(f"{self.fault}; giving up on: {letter.subject}")
+            self._log.error(f"{self.fault}; giving up on: {message.subject}")
         elif result.err.strip():
             self._log.warning(f"mail was sent, with a warning: {result.complaint}")
         self._failures = 0
         self._send_next()
 
-    def close(self, last: list[Letter]) -> None:
-        """Tries once more, at once and in one letter, whatever has not gone."""
+    def close(self, last: list[Message]) -> None:
+        """Tries once more, at once and in one message, whatever has not gone."""
         self._closed = True
-        letters = [*self._waiting, *last]
+        messages = [*self._waiting, *last]
         self._waiting.clear()
         self.retry_now()
-        if letters:
-            self._send(bundle(letters))
+        if messages:
+            self._send(bundle(messages))

@@ -10,7 +10,7 @@ import pytest
 from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
-from sshdfilter.alerts.letters import Letter
+from sshdfilter.alerts.messages import Message
 from sshdfilter.alerts.routes import by_sender
 from tests.lab import FRIEND, GUESSER, rulebook, wait_for
 from tests.unit.sources.rig import options
@@ -83,7 +83,7 @@ def smtp(server, certificate):
 
 
 def send(server, mailto=ADMIN, **settings):
-    command = by_sender(options(mailto=mailto, **settings), Letter("hello", "body\n", "", ""))
+    command = by_sender(options(mailto=mailto, **settings), Message("hello", "body\n", "", ""))
     return server.run(*command.argv, input=command.stdin.decode(), check=False)
 
 

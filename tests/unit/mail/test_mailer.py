@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from sshdfilter import config
 from sshdfilter.alerts import mailer, outbox, routes
-from sshdfilter.alerts.letters import Alert, Writer, digest_line
+from sshdfilter.alerts.messages import Alert, Composer, digest_line
 from sshdfilter.alerts.rate_limit import RateLimit
 from sshdfilter.config import parse
-from sshdfilter.core.events import INVALID, Event
+from sshdfilter.core.events import ACCEPTED, INVALID, Event
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.system.loop import Loop
 from tests.lab import rulebook
@@ -30,8 +30,8 @@ def blocked(address="192.0.2.9", user="admin"):
     return event, Ledger(RULES, live=True).judge(event, 0)
 
 
-def letter(user="admin", failed=None, config_path=None):
-    return Writer("door", config_path).alert(Alert(*blocked(user=user), failed, 1e9))
+def message(user="admin", failed=None, config_path=None):
+    return Composer("door", config_path).alert(Alert(*blocked(user=user), failed, 1e9))
 
 
 class Office:
@@ -67,7 +67,7 @@ def office(tmp_path, monkeypatch):
 
 
 def test_an_alert_says_who_why_how_long_and_how_to_undo_it():
-    subject, body = letter(config_path="/etc/my rules")[:2]
+    subject, body = message(config_path="/etc/my rules")[:2]
     assert subject == "sshdfilter on door: blocked 192.0.2.9 for 10m (1 failure, user admin)"
     assert "Why:      unknown user 'admin'\nRule:     0,10m = DEFAULT (line 2)\n" in body
     assert "> Invalid user admin from 192.0.2.9\n" in body
@@ -75,14 +75,14 @@ def test_an_alert_says_who_why_how_long_and_how_to_undo_it():
 
 
 def test_a_block_that_failed_is_not_called_a_block():
-    failed = letter(failed="set is full")
+    failed = message(failed="set is full")
     assert "could not block 192.0.2.9" in failed.subject and "set is full" in failed.body
     assert failed.event.startswith("block failed")
 
 
 @given(names.filter(bool))
 def test_client_text_is_printable_and_never_starts_a_line(name):
-    hostile, plain = letter(name), letter()
+    hostile, plain = message(name), message()
     lines = hostile.body.split("\n")
     assert [each[:4] for each in lines] == [each[:4] for each in plain.body.split("\n")]
     for text in (*lines, hostile.subject, digest_line(Alert(*blocked(user=name), None, 0))):
@@ -95,7 +95,7 @@ def test_client_text_runs_nothing_however_the_command_quotes_it(tmp_path_factory
     folder = tmp_path_factory.mktemp("shell")
     forms = ["$user", '"$user"', "'${user}'", '$(sh -c "echo $user")', '"$event"']
     command = routes.by_command(
-        parse("").options._replace(mail=f"printf '%s\\n' {' '.join(forms)}"), letter(name)
+        parse("").options._replace(mail=f"printf '%s\\n' {' '.join(forms)}"), message(name)
     )
     said = subprocess.check_output(command.argv, cwd=folder, text=True)
     word = said.split("\n")[0]
@@ -113,6 +113,39 @@ def test_past_the_limit_alerts_fold_into_one_digest(office):
         "10.0.0.2 digest of 4998 blocks",
     ]
     assert "10.0.0.201 for 10m: unknown user 'admin'\n  and 4798 more\n" in office.box.read_text()
+
+
+def accepted(user, method="password"):
+    evidence = f"Accepted {method} for {user} from 192.0.2.9 port 4000 ssh2"
+    return Event(ACCEPTED, "192.0.2.9", user, 4000, evidence=evidence)
+
+
+def test_a_known_password_is_told_past_the_rate_limit_once_for_each_account(office):
+    office.open(mail=office.deliver, mail_limit=1)
+    office.alert(3)
+    office.subjects(1)
+    for _ in range(50):
+        office.mailer.password_known(accepted("alice"))
+    office.mailer.password_known(accepted("bob", "publickey"))
+    office.mailer.password_known(accepted("alice"), service="dovecot")
+    assert sorted(office.subjects(4)[1:]) == [
+        "192.0.2.9 change the dovecot password of alice",
+        "192.0.2.9 change the key of bob",
+        "192.0.2.9 change the password of alice",
+    ]
+    assert "is now known to the guesser at 192.0.2.9. Change it." in office.box.read_text()
+    for number in range(100):
+        office.mailer.password_known(accepted(f"user{number}"))
+    assert len(office.subjects(21)) == 21
+
+
+def test_another_service_is_named_in_the_alert_and_in_its_commands():
+    composer, alert = Composer("door", None), Alert(*blocked(), None, 1e9, "dovecot")
+    subject, body = composer.alert(alert)[:2]
+    assert "blocked 192.0.2.9 from dovecot for 10m" in subject
+    for command in ("unblock", "allow"):
+        assert f"sshdfilter {command} 192.0.2.9 --service dovecot\n" in body
+    assert "192.0.2.9 from dovecot for 10m" in digest_line(alert)
 
 
 def test_the_limit_slides():

@@ -29,7 +29,7 @@ class Alert(NamedTuple):
     service: str = SSH
 
 
-class Letter(NamedTuple):
+class Message(NamedTuple):
     subject: str
     body: str
     # For the `mail` command's variables.
@@ -68,7 +68,7 @@ def digest_line(alert: Alert) -> str:
     return f"{_date(alert.time)}  {what}: {_quote(alert.decision.block.reason)}"
 
 
-class Writer:
+class Composer:
     def __init__(self, host: str, config_path: str | None) -> None:
         """`config_path` is the rulebook, where the commands would not find it unaided."""
         self._host = host
@@ -78,17 +78,18 @@ class Writer:
 
             self._config = f" --config {escape(quote(os.path.abspath(config_path)))}"
 
-    def alert(self, alert: Alert) -> Letter:
+    def alert(self, alert: Alert) -> Message:
         event, target = alert.event, alert.decision.target
         verb = "could not block" if alert.failed else "blocked"
         lines = [f"sshdfilter on {self._host} {verb} {target} {_length(alert)}.", ""]
-        lines += [*self._facts(alert), "", *self._evidence(alert), "", *self._undo(target)]
+        lines += [*self._facts(alert), "", *self._evidence(alert), ""]
+        lines += self._undo(target, alert.service)
         if alert.decision.block and alert.decision.block.origin == BAN:
             lines.append("The address is blocked again for as long as IPPOLICY bans it.")
         subject = f"sshdfilter on {self._host}: {verb} {target} {_length(alert)} ({_cause(alert)})"
         phrase = f"{'block failed' if alert.failed else 'blocked'} {_length(alert)}"
         body = "\n".join(lines) + "\n"
-        return Letter(subject, body, f"{phrase}, {_cause(alert)}", event.address, event.user or "")
+        return Message(subject, body, f"{phrase}, {_cause(alert)}", event.address, event.user or "")
 
     def _facts(self, alert: Alert) -> list[str]:
         decision, block = alert.decision, alert.decision.block
@@ -116,14 +117,38 @@ class Writer:
             lines.append(f"  {when}  {each.address}  {_quote(attempt(each.kind, each.user))}")
         return [*lines, "The last message:", f"  > {_quote(alert.event.evidence)}"]
 
-    def _undo(self, target: str) -> list[str]:
+    def _command(self, words: str, service: str) -> str:
+        return f"sshdfilter {words}{f' --service {service}' * (service != SSH)}{self._config}"
+
+    def _undo(self, target: str, service: str = SSH) -> list[str]:
         return [
-            f"To undo:            sshdfilter unblock {target}{self._config}",
-            f"To never block it:  sshdfilter allow {target}{self._config}",
+            f"To undo:            {self._command(f'unblock {target}', service)}",
+            f"To never block it:  {self._command(f'allow {target}', service)}",
         ]
 
-    def digest(self, listed: Sequence[tuple[str, str]], total: int) -> Letter:
-        """One letter for `total` alerts, given the address and the line of the first few."""
+    def password_known(self, event: Event, service: str, moment: float) -> Message:
+        by_key = event.evidence.startswith(("Accepted publickey ", "Accepted hostbased "))
+        secret, user, address = "key" if by_key else "password", event.user or "", event.address
+        phrase = f"change the {f'{service} ' * (service != SSH)}{secret} of {inert(user)}"
+        lines = [
+            f"The {secret} of '{_quote(user)}' on {self._host} is now known to the guesser"
+            f" at {address}. Change it.",
+            "",
+            f"At {_date(moment)}, {service} accepted it on a connection that sshdfilter had",
+            f"already cut. No one got in and the block stands, but the {secret} will work from",
+            "any other address.",
+            "",
+            "The message:",
+            f"  > {_quote(event.evidence)}",
+            "",
+            f"To see the attempts:  {self._command(f'explain {address}', service)}",
+            f"If it was the owner:  {self._command(f'unblock {address}', service)}",
+        ]
+        subject = f"sshdfilter on {self._host}: {phrase}, it is known to {address}"
+        return Message(subject, "\n".join(lines) + "\n", phrase, address, user)
+
+    def digest(self, listed: Sequence[tuple[str, str]], total: int) -> Message:
+        """One message for `total` alerts, given the address and the line of the first few."""
         phrase = f"digest of {total} block{'s' * (total != 1)}"
         lines = [f"sshdfilter on {self._host}: a {phrase}, held back by the mail rate limit.", ""]
         lines += [f"  {line}" for _, line in listed]
@@ -131,15 +156,15 @@ class Writer:
             lines.append(f"  and {total - len(listed)} more")
         lines += ["", f"To see them all:    sshdfilter list{self._config}", *self._undo("ADDRESS")]
         subject = f"sshdfilter on {self._host}: {phrase}"
-        return Letter(subject, "\n".join(lines) + "\n", phrase, listed[0][0])
+        return Message(subject, "\n".join(lines) + "\n", phrase, listed[0][0])
 
 
-def bundle(letters: Sequence[Letter]) -> Letter:
-    """Several letters as one, for when there is no time to send each."""
-    if len(letters) == 1:
-        return letters[0]
-    more = f"and {len(letters) - 1} more"
-    first, body = letters[0], "\n----\n\n".join(letter.body for letter in letters)
+def bundle(messages: Sequence[Message]) -> Message:
+    """Several messages as one, for when there is no time to send each."""
+    if len(messages) == 1:
+        return messages[0]
+    more = f"and {len(messages) - 1} more"
+    first, body = messages[0], "\n----\n\n".join(message.body for message in messages)
     return first._replace(
         subject=f"{first.subject}, {more}", body=body, event=f"{first.event}, {more}"
     )
