@@ -145,7 +145,7 @@ class Daemon:
 
     def _is_exempt(self, address: str) -> bool:
         blocker = self._guards.ssh.blocker if self._guards else None
-        return bool(blocker and blocker.ledger.exemption(address, blocker.clock.now()))
+        return bool(blocker and blocker.ledger.spares(address, blocker.clock.now()))
 
     def _perform(self, op: str, arguments: Answer, reply: Reply) -> None:
         if op == "status":
