@@ -93,6 +93,7 @@ def _cautions(replay: Replay, totals: Totals, server: str) -> Iterator[str]:
         yield f"{counted(read.capped, 'repeat count')} above {MOST_REPEATS:,} counted as that many"
     if read.unfollowed:
         yield lookalikes.complaint(read.unfollowed, read.why_unfollowed)
+    yield from read.oddities
     if read.unknown_month:
         yield f"the month {read.unknown_month!r} is not known, so the dates are a guess"
     if read.overlap:

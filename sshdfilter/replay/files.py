@@ -17,6 +17,7 @@ from sshdfilter.sources.lines import LineSplitter
 STDIN = "-"
 
 _CHUNK = 65536
+_LOOKED_OVER = 20  # of the lines of each read
 _COMPRESSED = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _UNREADABLE = {
     b"\x28\xb5\x2f\xfd": "is compressed with zstd; pipe `zstdcat` into `replay -`",
@@ -66,6 +67,7 @@ class LogFile:
         self.consumed = 0  # bytes
         self.skipped = 0  # lines that were too long
         self.damage: str | None = None
+        self.oddity: str | None = None  # what an editor has done that may hide lines
 
     def _unreadable(self, error: OSError) -> Fault:
         cure = "run this as root" if isinstance(error, PermissionError) else "expected a log file"
@@ -76,11 +78,19 @@ class LogFile:
         splitter = LineSplitter()
         self.damage = None
         for data in self._chunks():
-            yield splitter.feed(data)
+            yield self._looked_over(splitter.feed(data))
         # A line that damage has cut short may end in an address that a client wrote.
         if not self.damage:
-            yield splitter.finish()
+            yield self._looked_over(splitter.finish())
         self.skipped = splitter.skipped
+
+    def _looked_over(self, lines: list[str]) -> list[str]:
+        """Neither oddity is mended here, since a client may send such characters."""
+        if lines and "\r" in lines[0] and len(lines) == 1:
+            self.oddity = f"{self.name} has lines that end in CR alone; convert them to LF"
+        elif any("\xa0" in line for line in lines[:_LOOKED_OVER]):
+            self.oddity = f"{self.name} has no-break spaces, as from a web page; make them spaces"
+        return lines
 
     def _chunks(self) -> Iterator[bytes]:
         try:

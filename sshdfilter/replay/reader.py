@@ -39,6 +39,7 @@ class Progress(NamedTuple):
     unfollowed: int = 0  # lines that look like sshd's and were not used
     why_unfollowed: str = ""  # of the last of those
     unknown_month: str = ""
+    oddities: tuple[str, ...] = ()
 
 
 def _believed(pack: ServicePack, batches: Iterable[Iterable[_Line]]) -> Iterator[Iterable[_Line]]:
@@ -137,4 +138,5 @@ class Reader:
             self._unfollowed,
             self._cause,
             max(stamps.unknown_month for stamps in self._stamps),
+            tuple(file.oddity for file in files if file.oddity),
         )

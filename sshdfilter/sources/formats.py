@@ -43,6 +43,7 @@ _BUSYBOX_CUT = range(205, 233)
 _CONTINUATION = " " * 16
 # How rsyslog shows the CR at the end of each line of `sshd -e`, which a runtime has sent it.
 _ESCAPED_CR = "#015"
+_LONGEST_TAG = 128
 _MOST_LAYERS = 4
 _MOST_HOSTS = 4096
 
@@ -71,7 +72,7 @@ class LineParser:
         self.capped = 0  # repeat counts that were above MOST_REPEATS
         self.raw = 0  # lines of sshd's stderr, among which a client can write its own
         self._server = server = server or sshd(sshdname)
-        self.follows = compiled(rf"(?:\S*/)?(?:{server.tags})").fullmatch
+        self.follows = compiled(rf"(?!.{{{_LONGEST_TAG}}})(?:\S*/)?(?:{server.tags})").fullmatch
         self._usual = _usual(server, idle).findall if server.sshdname else None
         self._on_lookalike = on_lookalike
         self._judge: Judge | None = None
@@ -133,6 +134,8 @@ class LineParser:
             return None
         fields = self._fields(line)
         self._turn_to(fields.get("host") or "")
+        if fields.get("tag") == "":  # its host is not known, so no host's last line is
+            self._others.clear()
         parts = self._read(fields)
         if parts and (again := compiled(_REPEATED).fullmatch(parts[1])):
             return self._again(parts[0], *again.groups())

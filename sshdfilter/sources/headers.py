@@ -35,9 +35,10 @@ HOST = r"[^\s\[\]]*[^\s\[\]:]"
 STAMPED = rf"(?:<\d{{1,3}}>)?(?P<stamp>{STAMP})[ \t]+"
 # How sshd's messages begin, and no host's or program's name.
 SSHD_WORDS = (
-    r"(?:Failed|Accepted|Postponed|Partial) \S+ for |(?:Invalid|Illegal) user |User \S+ "
-    r"|Connection (?:from|closed|reset) |Disconnect(?:ed|ing)[ :]|Received disconnect "
-    r"|Did not receive |Bad protocol |Unable to negotiate |Timeout before |Server listening "
+    r"(?:Failed|Accepted|Postponed|Partial) \S+ for |(?:Invalid|Illegal) user "
+    r"|User \S+ (?:from|not) |Connection (?:from|closed|reset) |Disconnect(?:ed|ing)[ :]"
+    r"|Received disconnect |Did not receive |Bad protocol |Unable to negotiate "
+    r"|Timeout before |Server listening "
     r"|(?:error|fatal|PAM|banner exchange|kex_\w+|ssh_dispatch_\w+): |pam_\w+\(sshd:"
 )
 

@@ -141,6 +141,8 @@ class FollowedSshd:
         if not covered and not self._real:
             assumed = f"no sshd is listening here, so port {_words(self._ports())} is assumed"
             return [f"{assumed}; set ports if clients use another"]
+        if not covered and self._others:
+            return ["another sshd listens in a container; if the log is that one's, set ports"]
         partly = self._real.intersection(covered) and self._real.difference(covered)
         return [self._uncovered()] if partly and not contained else []
 

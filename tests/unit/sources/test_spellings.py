@@ -55,6 +55,7 @@ LINES = [
     ("Mar  1 10:00:05 gate sshd[812]: %#015", LOCAL, True),
     (as_json(log="Mar  1 10:00:05 gate auth.info sshd[7]: %\n", time=NANO), UTC, False),
     (as_json(timestamp=NANO, appname="sshd", procid=7, message=" %"), UTC, False),
+    (as_json(timestamp=NANO, processImagePath="/usr/sbin/sshd", eventMessage="%"), UTC, False),
     (as_json(PROGRAM="sshd", PID="7", DATE="Mar  1 10:00:05", MESSAGE="%"), LOCAL, False),
     (f"{NANO} stderr F [7] Mar 01 10:00:05 %", UTC, False),
     (f"{NANO} Mar  1 10:00:05 gate sshd[7]: %", UTC, False),
@@ -157,6 +158,9 @@ def test_last_message_repeated_is_about_its_own_hosts(shape):
         ("web3", "last message repeated 5 times"),
         ("web4", "last message repeated 7 times"),
         ("web2", "syslogd: last message repeated 3 times"),
+        ("web1", "some program's line without a tag"),
+        ("web2", "CRON[1]: x"),
+        ("web1", "last message repeated 9 times"),
     ]
     events = of_log("".join(shape.format(*each) + "\n" for each in said))
     counts = [(event.address, event.attempts) for event in events]
