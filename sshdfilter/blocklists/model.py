@@ -29,10 +29,6 @@ def shown(text: object) -> str:
 def network_of(text: str) -> Network:
     """An address, `address/prefix` or `address/netmask`. Raises ValueError."""
     address, slash, length = text.partition("/")
-    mask = parse_network(length) if "." in length else None
-    if mask is not None and mask.bits == 32:
-        ones = f"{mask.first:032b}".rstrip("0")
-        length = length if "0" in ones else str(len(ones))
     if address.startswith("[") and address.endswith("]"):
         address = address[1:-1]
     network = parse_network(address + slash + length)
