@@ -10,6 +10,7 @@ from sshdfilter.config import lint, load
 from sshdfilter.config.service_packs import OWN_FOLDER
 from sshdfilter.core.config import Config, Problem
 from sshdfilter.core.options import WRAPPER
+from sshdfilter.firewalls.choice import limits
 from sshdfilter.sources import forgeable
 from sshdfilter.system.jobs import which
 from sshdfilter.text import escape
@@ -28,6 +29,7 @@ examples:
 
 def _problems(config: Config) -> list[Problem]:
     found = [*config.problems, *lint.warnings(config), *forgeable.warnings(config)]
+    found += [Problem(config.path, 0, each, error=False) for each in limits(config.options)]
     if config.options.firewalladd:
         found += lint.port_warnings(config, configured_ports(config.options))
     if WRAPPER in config.options.logsource and (sshd := which(config.options.sshdpath)):

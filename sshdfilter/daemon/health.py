@@ -31,6 +31,7 @@ def _status_of(protection: Protection) -> dict[str, Any]:
     faults = [
         enforcer.fault if enforcer else blocker.no_firewall,
         *protection.sources.faults(),
+        monitor.leaks.fault(blocker.ports, blocker.clock.now()),
         blocker.store.fault,
     ]
     warnings = [monitor.proxies.warning if config.pack else None, fleet.warning if fleet else None]

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from sshdfilter.alerts.mailer import Mailer
 from sshdfilter.config.packs import recogniser_for
 from sshdfilter.core import decisions
 from sshdfilter.core.decisions import Decision
-from sshdfilter.core.engine import Engine, Judgement
-from sshdfilter.core.events import ACCEPTED, Event, Record
+from sshdfilter.core.engine import Engine
+from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, Event, Record
 from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.core.rulebook import wants_mail
 from sshdfilter.core.tables import BAN
 from sshdfilter.daemon.blocker import Blocker
+from sshdfilter.daemon.leaks import Leaks
 from sshdfilter.daemon.names import EventNames
+from sshdfilter.daemon.pending_limit import PendingLimit
 from sshdfilter.daemon.proxies import ProxyDetector
 from sshdfilter.firewalls.cutoff import Cutoff
 from sshdfilter.state.history import Entry
@@ -40,6 +42,7 @@ class Monitor:
         self.last_record: float | None = None
         self.events: Counter[str] = Counter()
         self.proxies = ProxyDetector(log, remote=bool(blocker.config.pack))
+        self.leaks = Leaks(ssh=not blocker.config.pack)
         self._ssh: Recogniser | None = None
         self.engine = self._engine_for(blocker)
         self._mailer = mailer
@@ -47,7 +50,10 @@ class Monitor:
         self._loop = loop
         self._log = log
         self._blocker = blocker
-        self._cutoff = Cutoff(loop, log)
+        self._cutoff = Cutoff(loop, log, titles=not blocker.config.pack)
+        self._pending = PendingLimit(
+            loop, log, blocker, self._cutoff, lambda: None if self.suspended else self._ssh
+        )
         self._names = EventNames(loop, self._resolved)
         self._banned_logins: list[tuple[str, int]] = []
         self._overdue: Timer | None = None
@@ -64,6 +70,7 @@ class Monitor:
         return Engine(config, self._ssh, blocker.ledger)
 
     def reconfigure(self) -> None:
+        self.leaks.clear()
         blocker, former = self._blocker, self.engine
         if blocker.config.pack and blocker.config.pack == former.config.pack:
             self.engine = Engine(blocker.config, former.recogniser, blocker.ledger)
@@ -72,6 +79,7 @@ class Monitor:
 
     def close(self) -> None:
         self.suspended = True
+        self._pending.close()
         self._cutoff.close()
 
     def take(self, record: Record) -> bool:
@@ -79,17 +87,27 @@ class Monitor:
         now = self.last_record = self._blocker.clock.now()
         self.records += 1
         engine = self.engine
-        if self.suspended:
-            engine.recognise(record, now)  # or a login made meanwhile would not be known as one
-        judgements = [] if self.suspended else engine.take(record, now)
+        # Also while suspended, or a login made meanwhile would not be known as one.
+        events = engine.recognise(record, now)
         if engine.config.options.debug:
             self._log.debug(decisions.describe_record(record.text, engine.recogniser.last_pattern))
-        self._act(judgements)
+        self._judge(events, now)
+        if self._ssh:
+            if self._ssh.opened:
+                self._opened(*self._ssh.opened, now)
+            self._pending.take(record.pid, self._ssh.opened)
         if self._overdue is None and self._ssh and self._ssh.next_due != FOREVER:
             self._await_overdue(self._ssh.next_due - now)
         if self._on_record:
             self._on_record(record)
-        return bool(judgements)
+        return bool(events)
+
+    def _opened(self, address: str, port: int, now: float) -> None:
+        """A connection may come while its address's block is on its way to the firewall."""
+        self._cutoff.opened((address, port))
+        active = not (self.suspended or self.engine.config.broken)
+        if active and self._blocker.ledger.blocking(address, now):
+            self.cut([address])
 
     def _await_overdue(self, seconds: float) -> None:
         self._overdue = self._loop.later(max(0.01, seconds), self._count_overdue)
@@ -101,16 +119,28 @@ class Monitor:
         events = self._ssh.overdue(now)
         if self._ssh.next_due != FOREVER:
             self._await_overdue(self._ssh.next_due - now)
-        if not self.suspended:
-            self._act(self.engine.judge(events, now))
+        self._judge(events, now)
 
     def _resolved(self, event: Event) -> None:
-        if not self.suspended:
-            self._act(self.engine.judge([event], self._blocker.clock.now()))
+        self._judge([event], self._blocker.clock.now())
 
-    def _act(self, judgements: list[Judgement]) -> None:
+    def _counts(self, event: Event) -> bool:
+        """Of a connection that we have ended, only the wrong passwords are the client's doing."""
+        if not self._cutoff.has_cut(event.address, event.port):
+            return True
+        if event.kind == ACCEPTED:
+            self._log.error(
+                f"{event.address} had the right credentials for '{event.user}' on a connection "
+                "that was already ended; the block stays. Change that password"
+            )
+            self._mailer.password_known(event, self.engine.config.service)
+        return event.kind in (FAILED, INVALID) and event.password
+
+    def _judge(self, events: Sequence[Event], now: float) -> None:
+        if self.suspended or not events:
+            return
         blocker, config = self._blocker, self.engine.config
-        for event, decision, count in judgements:
+        for event, decision, count in self.engine.judge(list(filter(self._counts, events)), now):
             if not event.address:
                 self._names.resolve(event)
                 continue
@@ -118,14 +148,14 @@ class Monitor:
             blocker.store.note(Entry(time.time(), event.kind, event.address, event.user, count))
             blocker.settle()
             if decision:
-                self._carry_out(event, decision)
+                self._carry_out(event, decision, now)
                 self.proxies.note(event, decision)
                 if config.options.debug:
                     self._log.debug(decisions.describe(event, decision, count))
         while config.stalls:
             self._log.warning(config.stalls.pop(0))
 
-    def _carry_out(self, event: Event, decision: Decision) -> None:
+    def _carry_out(self, event: Event, decision: Decision, now: float) -> None:
         outcome, target, block = decision.outcome, decision.target, decision.block
         if block is None:
             return
@@ -137,6 +167,8 @@ class Monitor:
             self._blocker.place(target, block, tell, about=about)
         elif outcome == decisions.EXTENDED:
             self._blocker.enforce(target, block)
+            if self.engine.config.options.firewall != "null":
+                self.leaks.note(event, block, now)
         elif outcome == decisions.FORGIVEN:
             self._blocker.release(target, "it logged in")
 
@@ -153,7 +185,7 @@ class Monitor:
             now = blocker.clock.now()
             self._cutoff.cut(
                 targets,
-                blocker.ports,
+                blocker.ports if self._ssh else blocker.config.tcp_ports,
                 lambda a, port: self._ssh.stage(a, port, now) if self._ssh else "pending",
                 logins,
             )

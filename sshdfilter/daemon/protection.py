@@ -33,6 +33,8 @@ _FIREWALL_OPTIONS = (
     "ipfwmax",
     "hostsfile",
     "command_timeout",
+    "block_action",
+    "max_pending",
 )
 _SWEEP = 3600
 _LOCK_PATIENCE = 10
@@ -172,7 +174,8 @@ class Protection:
         self.blocker.review_all()
         # Always, since the rulebook decides which of the fleet's blocks count here.
         self._loop.call(self._join_fleet)
-        if changed.intersection(_FIREWALL_OPTIONS) or self.blocker.enforcer is None:
+        protocols = (config.tcp_ports, config.udp_ports) != (old.tcp_ports, old.udp_ports)
+        if changed.intersection(_FIREWALL_OPTIONS) or protocols or self.blocker.enforcer is None:
             self.blocker.replace_enforcer(self._cover_again)
         elif old.broken:
             self._cover_again()
