@@ -1,1 +1,1 @@
-"""Alerts by mail."""
+"""Alerts by mail, by a command and through Apprise."""

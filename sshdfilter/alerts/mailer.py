@@ -1,11 +1,10 @@
-"""Decides when mail goes: each alert by itself up to the rate limit, and the rest as one digest.
+"""Decides when alerts go: each alert by itself up to the rate limit, and the rest as one digest.
 
 Taking an alert only notes it. Words and processes come later, once the firewall has had its turn.
 """
 
 from __future__ import annotations
 
-import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -14,20 +13,16 @@ from typing import Any
 from sshdfilter.alerts.messages import Alert, Composer, Message, digest_line
 from sshdfilter.alerts.outbox import MOST_WAITING, Outbox
 from sshdfilter.alerts.rate_limit import RateLimit
-from sshdfilter.alerts.routes import ROUTES
+from sshdfilter.alerts.routes import routes_of
 from sshdfilter.core.config import SSH
 from sshdfilter.core.decisions import Decision
 from sshdfilter.core.events import Event
 from sshdfilter.core.options import Options
-from sshdfilter.resources import resource
-from sshdfilter.system.jobs import Command
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
-from sshdfilter.text import escape
 
 # Long enough for a burst of blocks to be over before a mail program competes for the processor.
 _DELAY = 0.25
-_LONGEST_RUN = 3600.0
 # Alerts that a password is known: one for each account in this time, and for so many accounts.
 _KNOWN_PERIOD = 3600.0
 _MOST_KNOWN = 20
@@ -39,10 +34,8 @@ class Mailer:
     ) -> None:
         self._loop = loop
         self._log = log
-        usual = config_path in ("/etc/sshdfilterrc", resource("etc", "sshdfilterrc"))
-        self._composer = Composer(escape(os.uname().nodename), None if usual else config_path)
+        self._composer = Composer.for_this_host(config_path)
         self._outboxes: dict[str, Outbox] = {}
-        self._routed: dict[str, Options] = {}  # the last options that named each route
         self._rate_limit = RateLimit()
         self._clock: Callable[[], float] = time.monotonic
         self._fresh: list[Callable[[], Message]] = []
@@ -53,25 +46,19 @@ class Mailer:
 
     def configure(self, options: Options) -> None:
         self._options = options
-        for name in ROUTES:
-            if not getattr(options, name):
-                if name in self._outboxes:
-                    self._outboxes.pop(name).close([])
-                continue
-            self._routed[name] = options
-            if name not in self._outboxes:
-                self._outboxes[name] = Outbox(self._loop, self._log, partial(self._route, name))
+        routes = routes_of(options)
+        for gone in self._outboxes.keys() - routes.keys():
+            self._outboxes.pop(gone).close([])
+        for key, route in routes.items():
+            box = self._outboxes.setdefault(key, Outbox(self._loop, self._log, route))
+            box.route = route
             # The reload may be the cure for what was failing.
-            self._outboxes[name].retry_now()
-
-    def _route(self, name: str, message: Message) -> tuple[Command, float]:
-        options = self._routed[name]
-        return ROUTES[name](options, message), min(options.command_timeout, _LONGEST_RUN)
+            box.retry_now()
 
     @property
     def fault(self) -> str | None:
-        """Why the last attempt to send failed."""
-        return next((box.fault for box in self._outboxes.values() if box.fault), None)
+        """Why the last attempt to send failed, for each route where it did."""
+        return "; ".join(box.fault for box in self._outboxes.values() if box.fault) or None
 
     @property
     def idle(self) -> bool:

@@ -1,11 +1,13 @@
 """The words of an alert and of a digest.
 
 Client text is escaped and never starts a line, where `mail` would take a `~` for a command.
+A chat service gets a shorter form, in which client text has been through `defuse`.
 """
 
 from __future__ import annotations
 
 import os
+import re
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,12 +15,17 @@ from typing import NamedTuple
 from sshdfilter.core.config import SSH
 from sshdfilter.core.decisions import Decision, attempt, lasting
 from sshdfilter.core.events import Event
+from sshdfilter.core.login_methods import method_of
 from sshdfilter.core.tables import BAN
+from sshdfilter.resources import resource
 from sshdfilter.templates import inert
 from sshdfilter.text import FOREVER, escape
 
 _MOST_FAILURES = 20
 _LONGEST_QUOTE = 500
+_MOST_IN_CHAT = 10
+# What no chat service reads as a mention, a link, a command, an emoji or formatting.
+_PLAIN_IN_CHAT = r"[A-Za-z0-9 ,;'()-]|[.:](?= )|(?<=[A-Za-z0-9])_(?=[A-Za-z0-9])"
 
 
 class Alert(NamedTuple):
@@ -29,6 +36,11 @@ class Alert(NamedTuple):
     service: str = SSH
 
 
+class Chat(NamedTuple):
+    title: str
+    body: str
+
+
 class Message(NamedTuple):
     subject: str
     body: str
@@ -36,6 +48,18 @@ class Message(NamedTuple):
     event: str
     ip: str
     user: str = ""
+    chat: Chat = Chat("", "")
+
+
+def defuse(text: str) -> str:
+    """Services make links of bare domains too, and each has its own escapes, so none is used."""
+    spelt = {".": "(.)", "@": "(at)"}
+    return re.sub(
+        f"({_PLAIN_IN_CHAT})|.",
+        lambda found: found[1] or spelt.get(found[0], "?"),
+        text[:_LONGEST_QUOTE],
+        flags=re.DOTALL,
+    )
 
 
 def _quote(text: str) -> str:
@@ -78,18 +102,34 @@ class Composer:
 
             self._config = f" --config {escape(quote(os.path.abspath(config_path)))}"
 
+    @classmethod
+    def for_this_host(cls, config_path: str | None) -> Composer:
+        usual = config_path in ("/etc/sshdfilterrc", resource("etc", "sshdfilterrc"))
+        return cls(escape(os.uname().nodename), None if usual else config_path)
+
     def alert(self, alert: Alert) -> Message:
-        event, target = alert.event, alert.decision.target
+        event, target, block = alert.event, alert.decision.target, alert.decision.block
+        assert block is not None
         verb = "could not block" if alert.failed else "blocked"
         lines = [f"sshdfilter on {self._host} {verb} {target} {_length(alert)}.", ""]
         lines += [*self._facts(alert), "", *self._evidence(alert), ""]
         lines += self._undo(target, alert.service)
-        if alert.decision.block and alert.decision.block.origin == BAN:
+        if block.origin == BAN:
             lines.append("The address is blocked again for as long as IPPOLICY bans it.")
-        subject = f"sshdfilter on {self._host}: {verb} {target} {_length(alert)} ({_cause(alert)})"
+        title = f"sshdfilter on {self._host}: {verb} {target} {_length(alert)}"
         phrase = f"{'block failed' if alert.failed else 'blocked'} {_length(alert)}"
-        body = "\n".join(lines) + "\n"
-        return Message(subject, body, f"{phrase}, {_cause(alert)}", event.address, event.user or "")
+        brief = [f"Why: {defuse(block.reason)}"]
+        brief += [f"Account: {defuse(event.user[:64])}"] if event.user else []
+        brief += [f"Firewall: {defuse(alert.failed)}"] if alert.failed else []
+        brief += [f"To undo: {self._command(f'unblock {target}', alert.service)}"]
+        return Message(
+            f"{title} ({_cause(alert)})",
+            "\n".join(lines) + "\n",
+            f"{phrase}, {_cause(alert)}",
+            event.address,
+            event.user or "",
+            Chat(title, "\n".join(brief)),
+        )
 
     def _facts(self, alert: Alert) -> list[str]:
         decision, block = alert.decision, alert.decision.block
@@ -127,12 +167,12 @@ class Composer:
         ]
 
     def password_known(self, event: Event, service: str, moment: float) -> Message:
-        by_key = event.evidence.startswith(("Accepted publickey ", "Accepted hostbased "))
-        secret, user, address = "key" if by_key else "password", event.user or "", event.address
-        phrase = f"change the {f'{service} ' * (service != SSH)}{secret} of {inert(user)}"
+        secret, user, address = method_of(event) or "password", event.user or "", event.address
+        secret = f"{service} " * (service != SSH) + secret
+        phrase = f"change the {secret} of {inert(user)}"
+        known = f"on {self._host} is now known to the guesser at {address}. Change it."
         lines = [
-            f"The {secret} of '{_quote(user)}' on {self._host} is now known to the guesser"
-            f" at {address}. Change it.",
+            f"The {secret} of '{_quote(user)}' {known}",
             "",
             f"At {_date(moment)}, {service} accepted it on a connection that sshdfilter had",
             f"already cut. No one got in and the block stands, but the {secret} will work from",
@@ -145,7 +185,17 @@ class Composer:
             f"If it was the owner:  {self._command(f'unblock {address}', service)}",
         ]
         subject = f"sshdfilter on {self._host}: {phrase}, it is known to {address}"
-        return Message(subject, "\n".join(lines) + "\n", phrase, address, user)
+        chat = Chat(
+            f"sshdfilter on {self._host}: a guesser knows a {secret}",
+            f"The {secret} of '{defuse(user[:64])}' {known}\n"
+            "It came on a connection that was already cut, so no one got in.",
+        )
+        return Message(subject, "\n".join(lines) + "\n", phrase, address, user, chat)
+
+    def test(self) -> Message:
+        subject = f"sshdfilter on {self._host}: test alert"
+        body = f"This was sent by sshdfilter testalert at {_date(time.time())}. No one is blocked."
+        return Message(subject, f"{body}\n", "test alert", "192.0.2.1", chat=Chat(subject, body))
 
     def digest(self, listed: Sequence[tuple[str, str]], total: int) -> Message:
         """One message for `total` alerts, given the address and the line of the first few."""
@@ -156,7 +206,11 @@ class Composer:
             lines.append(f"  and {total - len(listed)} more")
         lines += ["", f"To see them all:    sshdfilter list{self._config}", *self._undo("ADDRESS")]
         subject = f"sshdfilter on {self._host}: {phrase}"
-        return Message(subject, "\n".join(lines) + "\n", phrase, listed[0][0])
+        parts = (line.partition(": ") for _, line in listed[:_MOST_IN_CHAT])
+        brief = [f"{what}: {defuse(why)}"[:160] for what, _, why in parts]
+        brief += [f"and {total - len(brief)} more"] * (total > len(brief))
+        chat = Chat(subject, "\n".join([*brief, f"To see them all: {self._command('list', SSH)}"]))
+        return Message(subject, "\n".join(lines) + "\n", phrase, listed[0][0], chat=chat)
 
 
 def bundle(messages: Sequence[Message]) -> Message:
@@ -165,6 +219,8 @@ def bundle(messages: Sequence[Message]) -> Message:
         return messages[0]
     more = f"and {len(messages) - 1} more"
     first, body = messages[0], "\n----\n\n".join(message.body for message in messages)
+    others = ["\n".join(message.chat) for message in messages[1 : _MOST_IN_CHAT + 1]]
+    chat = Chat(f"{first.chat.title}, {more}", "\n\n".join([first.chat.body, *others]))
     return first._replace(
-        subject=f"{first.subject}, {more}", body=body, event=f"{first.event}, {more}"
+        subject=f"{first.subject}, {more}", body=body, event=f"{first.event}, {more}", chat=chat
     )

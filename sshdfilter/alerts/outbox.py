@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
 
 from sshdfilter.alerts.messages import Message, bundle
-from sshdfilter.system.jobs import Command, Job, Result
+from sshdfilter.alerts.routes import Route
+from sshdfilter.system.jobs import Job, Result
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
 from sshdfilter.text import show_duration
@@ -14,16 +14,13 @@ from sshdfilter.text import show_duration
 MOST_WAITING = 200
 RETRIES = (10.0, 60.0, 600.0)
 
-# Gives the command that sends a message, and its time limit.
-Route = Callable[[Message], "tuple[Command, float]"]
-
 
 class Outbox:
     def __init__(self, loop: Loop, log: Logger, route: Route) -> None:
         self.fault: str | None = None
         self._loop = loop
         self._log = log
-        self._route = route
+        self.route = route
         self._waiting: deque[Message] = deque()
         self._sending = 0
         self._failures = 0
@@ -41,7 +38,8 @@ class Outbox:
     def put(self, messages: list[Message]) -> None:
         self._waiting += messages
         while self.room < 0:
-            self._log.error(f"mail dropped, the queue is full: {self._waiting.popleft().subject}")
+            subject = self._waiting.popleft().subject
+            self._log.error(f"{self.route.noun} dropped, the queue is full: {subject}")
         self._send_next()
 
     def retry_now(self) -> None:
@@ -56,11 +54,14 @@ class Outbox:
 
     def _send(self, message: Message) -> None:
         self._sending += 1
-        Job(self._loop, *self._route(message), lambda result: self._sent(message, result))
+        command, timeout = self.route.command(message), self.route.timeout
+        Job(self._loop, command, timeout, lambda result: self._sent(message, result))
 
     def _sent(self, message: Message, result: Result) -> None:
         self._sending -= 1
-        self.fault = f"could not send mail: {result.complaint}" if result.status else None
+        self.fault = (
+            f"could not send {self.route.noun}: {result.complaint}" if result.status else None
+        )
         if self.fault and self._failures < len(RETRIES) and not self._closed:
             pause = RETRIES[self._failures]
             self._log.warning(f"{self.fault}; trying again in {show_duration(pause)}")
@@ -71,7 +72,7 @@ class Outbox:
         if self.fault:
             self._log.error(f"{self.fault}; giving up on: {message.subject}")
         elif result.err.strip():
-            self._log.warning(f"mail was sent, with a warning: {result.complaint}")
+            self._log.warning(f"{self.route.noun} was sent, with a warning: {result.complaint}")
         self._failures = 0
         self._send_next()
 

@@ -34,8 +34,12 @@ def certificate(tmp_path_factory):
 
 class Inbox(list):
     logins = 0
+    strict = False
 
     async def handle_RCPT(self, server, session, envelope, address, options):
+        names = (session.host_name, envelope.mail_from, address)
+        if self.strict and not all(set(name) & set(".[") for name in names):
+            return "504 need fully-qualified name"
         if address.startswith("nobody"):
             return "550 no such user"
         envelope.rcpt_tos.append(address)
@@ -43,6 +47,7 @@ class Inbox(list):
 
     async def handle_DATA(self, server, session, envelope):
         message = email.message_from_bytes(envelope.content, policy=email.policy.default)
+        message.greeting, message.sender = session.host_name, envelope.mail_from
         message.recipients = envelope.rcpt_tos
         message.encrypted = server.transport.get_extra_info("ssl_object") is not None
         self.append(message)
@@ -197,6 +202,27 @@ def test_neither_password_nor_letter_goes_to_a_server_in_doubt(
     sent = send(server, **settings, **LOGIN)
     assert sent.returncode == 1 and complaint in sent.stderr
     assert not inbox and not inbox.logins
+
+
+@pytest.mark.parametrize(
+    ("files", "settings", "greeting", "sender"),
+    [
+        ({}, {}, "[127.0.0.1]", "root@[127.0.0.1]"),
+        ({}, {"smtp_host": "::1"}, "[IPv6:::1]", "root@[IPv6:::1]"),
+        ({"hosts": "127.0.1.1 a.example.org server1"}, {}, "a.example.org", "root@a.example.org"),
+        ({"mailname": "example.net"}, {"mailfrom": "Door <d>"}, "example.net", "d@example.net"),
+    ],
+)
+def test_a_strict_server_gets_qualified_names(server, smtp, files, settings, greeting, sender):
+    settings = {"smtp_host": LOCAL, **settings}
+    inbox = smtp(host=settings["smtp_host"])
+    inbox.strict = True
+    for name, text in {"hosts": "127.0.0.1 localhost", "mailname": "server1", **files}.items():
+        server.write(f"/etc/{name}", f"{text}\n")
+    sent = send(server, f"{ADMIN}, root", **settings)
+    assert sent.returncode == 0 and ("refused root (504" in sent.stderr) == (not files)
+    assert {(each.greeting, each.sender) for each in inbox} == {(greeting, sender)}
+    assert [each.recipients for each in inbox] == [[ADMIN], *[[f"root@{greeting}"]] * len(files)]
 
 
 def test_other_failures_name_their_cause(server, smtp):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from sshdfilter import config
 from sshdfilter.alerts import mailer, outbox, routes
-from sshdfilter.alerts.messages import Alert, Composer, digest_line
+from sshdfilter.alerts.messages import Alert, Composer, bundle, defuse, digest_line
 from sshdfilter.alerts.rate_limit import RateLimit
 from sshdfilter.config import parse
 from sshdfilter.core.events import ACCEPTED, INVALID, Event
@@ -87,6 +87,28 @@ def test_client_text_is_printable_and_never_starts_a_line(name):
     assert [each[:4] for each in lines] == [each[:4] for each in plain.body.split("\n")]
     for text in (*lines, hostile.subject, digest_line(Alert(*blocked(user=name), None, 0))):
         assert text.isascii() and text.isprintable() and len(text) < 998
+
+
+MARKUP = ["@everyone", "@room", "<!channel>", "<@U1>", "#ops", "[a](b)", "https://a.example/x"]
+MARKUP += ["a.example", "a\u3002example", "a@b.example", "/start", ":x:", "*a*", "_a_", "`", "&lt;"]
+
+
+@given(st.lists(st.sampled_from(MARKUP) | st.text(), min_size=1).map("".join).filter(bool))
+def test_client_text_brings_no_markup_into_a_chat(name):
+    composer, alert = Composer("door", None), Alert(*blocked(user=name), None, 0)
+    each = [
+        composer.alert(alert),
+        composer.digest([("", digest_line(alert))], 1),
+        composer.password_known(accepted(name), "ssh", 0),
+    ]
+    for one in (*each, bundle(each)):
+        text = re.sub(r"192\.0\.2\.9|\d\d:\d\d:\d\d", "", "\n".join(one.chat))
+        assert text.isascii()
+        assert not re.search(r"[][@<>#/*`&~|\\]|[.:]\w|\W_|_\W", text)
+
+
+def test_a_defused_name_can_still_be_read():
+    assert defuse("svc_backup-2 jane.roe@example.org") == "svc_backup-2 jane(.)roe(at)example(.)org"
 
 
 @settings(max_examples=25)
