@@ -35,6 +35,10 @@ def _problems(config: Config) -> list[Problem]:
     if WRAPPER in config.options.logsource and (sshd := which(config.options.sshdpath)):
         doubts = [] if is_dropbear(config.options) else problems_as_wrapper([sshd])
         found += [Problem(config.path, 0, each, error=False) for each in doubts]
+    if config.options.notify:
+        from sshdfilter.alerts.routes import notify_warnings
+
+        found += notify_warnings(config)
     if config.sections or config.options.services or os.path.isdir(OWN_FOLDER):
         from sshdfilter.config import services
 

@@ -15,6 +15,8 @@ _CONTAINED = ("mail", "smtp_", "metrics_", "fleet", "debug", "notify", "services
 _REPEATABLE = ("logsource", "notify", "services")
 # A fault in one of these turns its feature off, since the default may be less careful.
 _SWITCHES = {"fleet": "fleet", "smtp_": "mailto"}
+# An option with an extra of the same name: the package that it needs, and Debian's name for it.
+_EXTRAS = (("fleet", "redis", "python3-redis"), ("notify", "apprise", "apprise"))
 _VARIABLE = re.compile(r"\\.|\$\{?([A-Za-z_]\w*)")
 _FIREWALL_TOOL = re.compile(r"\b(?:ip6?tables|ipfw|nft)\b.*\b(?:drop|reject|deny)\b", re.I)
 
@@ -69,7 +71,7 @@ class Settings:
         self._check_commands()
         self._check_numbers()
         self._check_mail()
-        self._check_fleet()
+        self._check_extras()
         if values["ip6prefix"] is None:
             own_commands = values["firewalladd"] and values["firewall"] == "auto"
             values["ip6prefix"] = 128 if own_commands else 64
@@ -136,11 +138,13 @@ class Settings:
         if values["smtp_host"] and self._lacks("mailto"):
             self._warn("smtp_host", "smtp_host is ignored; expected mailto beside it")
 
-    def _check_fleet(self) -> None:
-        if self._values["fleet"] and not _installed("redis"):
-            python = os.path.join(sys.prefix, "bin", "python3")
-            self.refuse(
-                "fleet",
-                "fleet needs the redis package; in sshdfilter's source folder,"
-                f" run {python} -m pip install '.[fleet]'",
-            )
+    def _check_extras(self) -> None:
+        for name, package, debian in _EXTRAS:
+            if self._values[name] and not _installed(package):
+                python = os.path.join(sys.prefix, "bin", "python3")
+                self.refuse(
+                    name,
+                    f"{name} needs the {package} package; in sshdfilter's source folder,"
+                    f" run {python} -m pip install '.[{name}]'"
+                    f" (with sshdfilter's Debian package: apt install {debian})",
+                )

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _TIDY_EVERY = 600
 _DNS_PATIENCE = 20
-# Time for the first two retries of a letter.
+# Time for the first two retries of an alert.
 _MAIL_PATIENCE = 120
 
 
@@ -95,7 +95,7 @@ class _Maintenance:
                 ended += stored.lift_void() if tidying else []
                 moments.append(now + self._enforce(stored, ended, meta))
             self._announce()
-            if self._options.mail or self._options.mailto:
+            if self._options.mail or self._options.mailto or self._options.notify:
                 moments.append(self._post(stored, meta))
             if stored.ledger.policy.names:
                 moments.append(self._plan_names(stored, meta))

@@ -106,7 +106,7 @@ class Health:
         ]
 
     def _warnings(self, guards: Guards) -> list[str | None]:
-        config, mail = guards.ssh.blocker.config, guards.mailer.fault
+        config = guards.ssh.blocker.config
         edited = not guards.ssh.refused and rulebooks.edited(config)
         return [
             *guards.ssh.notices,
@@ -114,7 +114,7 @@ class Health:
             f"{config.path} was edited but not reloaded; run sshdfilter reload" if edited else None,
             *(str(problem) for problem in config.problems if problem.error),
             "firewall=null: blocks are only logged" if config.options.firewall == "null" else None,
-            mail and f"mail: {mail}",
+            guards.mailer.fault,
             *(f"could not look up {name}" for name in guards.ssh.names.unanswered[:10]),
             *(self._followed.warnings(guards.ssh.sources.forgeable) if self._followed else ()),
             self._metrics_fault,
