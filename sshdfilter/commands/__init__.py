@@ -35,6 +35,7 @@ COMMANDS = {
     "services": ("services", True, "show the other services that can be guarded"),
     "connect": ("connect", False, "admit or refuse one connection, from tcpd or inetd"),
     "selftest": ("selftest", True, "prove on a private sshd that blocking works here"),
+    "testalert": ("testalert", True, "send a test alert by every route"),
     "install": ("install", True, "take over sshd's service"),
     "uninstall": ("uninstall", True, "give sshd's service back"),
     "completion": ("completion", False, "print a shell completion script"),
