@@ -146,6 +146,8 @@ class PendingLimit:
     def _serve(self, target: str, queue: _Queue) -> dict[Entry, int]:
         ledger, now = self._blocker.ledger, self._blocker.clock.now()
         stranger = ledger.is_stranger(queue.address, now)
+        if not stranger:
+            self._mark_known(queue.address)
         # An exemption in its network leaves an address to be counted alone.
         bound = stranger and ledger.target_of(queue.address, now) == target
         left = [pid for pid in queue.connections if not bound or self._has_left(queue, pid)]

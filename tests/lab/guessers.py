@@ -196,7 +196,7 @@ def _truncated(guesser):
 
 def _cookies(guesser):
     """Collects 20 SYN cookies, gets itself blocked, and then finishes those handshakes."""
-    client, table = guesser.server.client, "inet withheld"
+    client, table = guesser.server.client, f"{'ip6' if ':' in guesser.source else 'ip'} withheld"
     client.run(
         "nft",
         f"add table {table}; add chain {table} out {{ type filter hook output priority 0; }};"
@@ -242,7 +242,8 @@ def prepare(server, style):
 
 
 def guess(server, style, source):
-    server.write("/etc/hosts", f"{server.read('/etc/hosts')}{source} {_name_of(source)}\n")
+    with server.path("/etc/hosts").open("a") as hosts:
+        hosts.write(f"{source} {_name_of(source)}\n")
     guesser = _Guesser(server, source)
     try:
         STYLES[style].run(guesser)

@@ -19,7 +19,6 @@ DEBIAN_HASH = "$y$j9T$sshdfilter.lab..$3vTt0WbZGRWIq4vNrYuQB/3ueNQPPcU.aCM8gSw.E
 # sshd takes the first value of a setting, so a test's own go before these. The default key
 # exchange costs far more processor time than this one.
 _SETTINGS = """KexAlgorithms curve25519-sha256,curve25519-sha256@libssh.org
-MaxStartups 200
 KbdInteractiveAuthentication no
 """
 _PAM = """auth required pam_unix.so nodelay
@@ -50,6 +49,8 @@ class Server(Machine):
 
     def furnish(self, settings, pam, hashed):
         general, match, conditional = f"\n{settings}".partition("\nMatch ")
+        if "MaxStartups" not in general:  # of this one, some versions take the last
+            general += "\nMaxStartups 200"
         lines = f"{general}\nUsePAM {'yes' if pam else 'no'}\n{_SETTINGS}{match}{conditional}\n"
         furnish(self, ["alice", "bob", "john.doe"], lines, hashed)
         self.write("/etc/pam.d/sshd", _PAM)

@@ -24,13 +24,19 @@ class Driver:
         self.blocks = {}  # stands for the ledger
         self.enforcer = None
 
-    def begin(self, **options):
+    def begin(self, service="", udp_ports=(), **options):
         """A new run, which finds whatever the last one left."""
         self.close()
         read = config.parse(rulebook(**{**self.rig.options, **options}))
         assert not read.broken, read.problems
         self.enforcer = Enforcer(
-            self.loop, self.log, read.options, self.blocks.items, self.blocks.pop
+            self.loop,
+            self.log,
+            read.options,
+            self.blocks.items,
+            self.blocks.pop,
+            service=service,
+            udp_ports=udp_ports,
         )
 
     def outcomes(self, operation, *arguments):

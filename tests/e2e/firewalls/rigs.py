@@ -33,6 +33,30 @@ def start_firewalld(server):
     return firewalld
 
 
+CONTAINER4, CONTAINER6 = "10.9.0.2", "fd09::2"
+
+
+def publish(server, flavour="nft"):
+    """A network namespace whose port 22 is the server's 2222, by the rules that Docker makes.
+
+    Returns a function that starts a command in it.
+    """
+    script = f"""ip netns add box
+ip link add box0 type veth peer name eth0 netns box
+ip address add 10.9.0.1/24 dev box0; ip address add fd09::1/64 dev box0; ip link set box0 up
+ip -n box address add {CONTAINER4}/24 dev eth0; ip -n box address add {CONTAINER6}/64 dev eth0
+ip -n box link set eth0 up
+ip -n box route add default via 10.9.0.1; ip -n box route add default via fd09::1
+sysctl -qw net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1
+for each in "iptables {CONTAINER4}" "ip6tables [{CONTAINER6}]"; do
+    tool=${{each% *}}-{flavour}
+    $tool -w -t nat -A PREROUTING -p tcp --dport 2222 -j DNAT --to-destination "${{each#* }}:22"
+    $tool -w -I FORWARD -o box0 -j ACCEPT
+done"""
+    server.run("sh", "-efc", script)
+    return lambda *command: server.start("nsenter", "--net=/run/netns/box", *command)
+
+
 class Rig:
     """Its tools lie in a folder for `fwcmdpath`, and fail while there is a file `broken`."""
 
@@ -109,10 +133,13 @@ class Iptables(Rig):
         found = re.findall(r"^-A SSHD -s (\S+) .*DROP", rules, re.MULTILINE)
         for name in re.findall(r"--match-set (\S+)", rules):
             found += re.findall(r"^add \S+ (\S+)", self.sh(f"ipset save {name}"), re.MULTILINE)
-        return sorted(map(canonical, found)) if rules.count("-j SSHD") == 2 else []
+        return (
+            sorted(map(canonical, found)) if len(re.findall("INPUT .*-j SSHD", rules)) > 1 else []
+        )
 
     def everything(self):
-        return sorted(self.both("-S").splitlines()), sorted(self.sh("ipset list -name").split())
+        rules = self.both("-S") + self.both("-t mangle -S")
+        return sorted(rules.splitlines()), sorted(self.sh("ipset list -name").split())
 
     def wipe(self):
         self.both("-F")

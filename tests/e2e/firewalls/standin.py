@@ -9,6 +9,7 @@ import json
 import os
 import re
 import sys
+from ipaddress import ip_address, ip_network
 
 TOOL, FOLDER = os.path.basename(sys.argv[0]), os.path.dirname(sys.argv[0])
 CALL = " ".join(sys.argv[1:])
@@ -21,6 +22,10 @@ def fail(status, message):
 
 def show(lines):
     print("".join(f"{line}\n" for line in lines), end="")
+
+
+def holds(table, address):
+    return any(ip_address(address) in ip_network(entry) for entry in table)
 
 
 def pfctl(state, lines):
@@ -47,7 +52,9 @@ def pfctl(state, lines):
             fail(255, "pfctl: Table does not exist.")
         held = set(tables.get(anchor, []))
         if verb == "test":
-            sys.exit(0 if word in held else 2)
+            if "/" in word:
+                fail(255, "pfctl: Invalid argument.")
+            sys.exit(0 if holds(held, word) else 2)
         new = {"add": held | set(lines), "delete": held - set(lines), "replace": lines}
         tables[anchor] = sorted(new[verb])
 
@@ -78,7 +85,7 @@ def ipfw_table(tables, rules, name, verb, *words):
     if verb == "list":
         return show(f"{t}{'' if '/' in t else '/128' if ':' in t else '/32'} 0" for t in held)
     if verb == "lookup":
-        return None if words[0] in held else fail(69, f"ipfw: Entry {words[0]} not found")
+        return None if holds(held, words[0]) else fail(69, f"ipfw: Entry {words[0]} not found")
     if verb == "destroy":
         if any(f"table({name})" in rule for rule in rules):
             fail(71, f"ipfw: failed to destroy table {name}: Device busy")
@@ -100,7 +107,7 @@ def ipf(state, lines):
         else:
             family = "inet6" if six else "inet"
             rule = re.sub(r"from ([^\s/]+) ", rf"from \1/{128 if six else 32} ", line)
-            state["main"].insert(0, rule.replace("@1 block in quick", f"block in quick {family}"))
+            state["main"].insert(0, rule[3:].replace("in quick", f"in quick {family}"))
 
 
 def ipfstat(state, _):

@@ -1,11 +1,12 @@
 """The back ends and the cutoff under the daemon, with a real sshd and real clients."""
 
 import sys
+from contextlib import suppress
 
 import pytest
 
-from tests.e2e.firewalls.rigs import start_firewalld
-from tests.lab import DEBIAN_HASH, FRIEND, GUESSER, GUESSER6, SSHDFILTER, rulebook, wait_for
+from tests.e2e.firewalls.rigs import publish, start_firewalld
+from tests.lab import FRIEND, GUESSER, GUESSER6, SSHDFILTER, guessers, rulebook, wait_for
 
 # What a system may lack, as code that runs before the daemon does.
 WITHOUT_NETLINK = "import socket; del socket.AF_NETLINK"
@@ -37,14 +38,58 @@ def test_a_block_ends_the_connections_that_have_not_logged_in(server, preamble):
     assert friend.login()
 
 
-@pytest.mark.parametrize("preamble", ["", WITHOUT_NETLINK], ids=["fast", "no-netlink"])
-def test_sixteen_parallel_guessers_get_four_verdicts_and_leave_nothing(lab, preamble):
-    server = lab.server(hashed=DEBIAN_HASH)
-    start(server, rulebook("2,10m = DEFAULT"), preamble)
-    # Without the cutoff every round gives 48. With it, a busy machine may spoil one.
-    assert any(server.guess_in_parallel(f"198.51.100.{n}") <= 4 for n in range(20, 28))
-    wait_for(lambda: not server.run("ss", "-Htn").stdout, "the connections to end")
+@pytest.mark.parametrize("preamble", [WITHOUT_DESTROY, WITHOUT_NETLINK], ids=["kill", "nft"])
+def test_a_burst_is_bounded_on_a_lesser_kernel_and_leaves_nothing(server, preamble):
+    guessers.prepare(server, "burst")
+    start(server, rulebook("2,10m = DEFAULT", max_pending=4), preamble)
+    assert 3 <= guessers.guess(server, "burst", GUESSER) <= 7
     wait_for(lambda: len(server.pids("sshd") + server.pids("sshd-session")) == 1, "sshd's children")
+
+
+def test_connections_that_come_while_a_command_runs_are_ended(server):
+    options = {"firewalladd": "touch /run/running; sleep 600 # $ip", "firewalldel": "true"}
+    server.start_filter(rulebook("0,10m = DEFAULT", **options))
+    server.guess(GUESSER)
+    wait_for(server.path("/run/running").exists, "the command")
+    for _ in range(20):
+        with suppress(ConnectionResetError):
+            link = server.connect(GUESSER)
+            while link.recv(4096):
+                pass
+    assert server.connections(GUESSER) == 0
+
+
+@pytest.mark.parametrize("firewall", ["nftables", "iptables"])
+def test_a_handshake_finished_after_the_block_gets_no_banner_when_following_a_log(server, firewall):
+    guessers.prepare(server, "cookies")
+    server.write("/run/log", "")
+    server.start_sshd("-E", "/run/log")
+    server.start_filter(rulebook("2,10m = DEFAULT", firewall=firewall, logsource="/run/log"))
+    assert guessers.guess(server, "cookies", GUESSER6) == 3
+
+
+@pytest.mark.parametrize(
+    ("firewall", "ports"), [("nftables", 2222), ("nftables", 22), ("iptables", 2222)]
+)
+def test_a_containers_sshd_is_guarded_and_its_open_connections_end(server, firewall, ports):
+    container = publish(server)
+    server.write("/run/log", "")
+    container("/usr/sbin/sshd", "-D", "-E", "/run/log")
+    wait_for(lambda: "listening" in server.read("/run/log"), "the container's sshd")
+    rules = rulebook("0,10m = DEFAULT", firewall=firewall, logsource="/run/log", ports=ports)
+    daemon = server.start_filter(rules)
+    server.port = 2222
+    for guesser in (GUESSER, GUESSER6):
+        session, silent = server.session(guesser), server.connect(guesser)
+        assert silent.recv(4) == b"SSH-"
+        server.guess(guesser, "bob")
+        daemon.expect(f"blocked {guesser[:12]}")
+        with suppress(ConnectionResetError):
+            while silent.recv(4096):
+                pass
+        assert not server.reachable(guesser)
+        assert session.answers()
+    assert server.login(FRIEND)
 
 
 def test_a_session_older_than_the_filter_is_spared(server):
@@ -112,6 +157,10 @@ def test_firewalld(server):
     assert not server.reachable(GUESSER)
     assert session.answers()
     assert server.login(FRIEND)
+
+    server.run("firewall-cmd", "--add-forward-port=port=2222:proto=tcp:toport=22:toaddr=10.9.0.2")
+    cure = "forwards port 2222 to 10.9.0.2:22 past its rich rules; use firewall=nftables"
+    wait_for(lambda: cure in str(server.json("status")["faults"]), "the fault")
 
     # The faster way to live with firewalld: our own table is none of its business.
     daemon.stop()

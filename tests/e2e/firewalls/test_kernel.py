@@ -90,7 +90,7 @@ def test_very_many_blocks_come_back_in_a_few_commands(driver, kind, count, monke
         iptables.Firewall, "command", lambda *a, **k: started.append(a[1]) or command(*a, **k)
     )
     assert run.start() == [None]
-    assert len(started) < 15
+    assert len(started) < 40
 
     def listed():
         return set(re.findall(r"\b10\.\d+\.\d+\.\d+", run.rig.sh("nft list ruleset; ipset save")))

@@ -3,6 +3,7 @@
 import pytest
 
 from sshdfilter.errors import Fault
+from sshdfilter.firewalls.protocol import ALL_PORTS
 from tests.e2e.firewalls.rigs import Aix, IpFilter, Ipfw, Pf
 from tests.lab import GUESSER
 
@@ -149,3 +150,60 @@ def test_auto_is_ipfw_on_other_systems(driver, monkeypatch):
 def test_a_missing_tool_is_named(driver):
     with pytest.raises(Fault, match=r"pfctl was not found; install it, give its folder in fwcmd"):
         driver(Ipfw).begin(firewall="pf")
+
+
+@pytest.mark.parametrize("kind", [Pf, Ipfw])
+def test_a_blocked_network_is_no_sign_of_damage(driver, kind):
+    run = driver(kind)
+    run.blocks[NETWORK6] = 600
+    run.start()
+    run.rig.calls()
+    run.begin()
+    assert run.outcomes(run.enforcer.attach, [22]) == [None]
+    assert orders(run.rig) == []
+
+
+def test_a_disabled_ipfw_is_a_fault(driver):
+    run = driver(Ipfw)
+    run.rig.tool("sysctl", "sh -c 'echo 0'")
+    run.start()
+    assert "ipfw is disabled" in run.enforcer.fault
+
+
+@pytest.mark.parametrize(
+    ("kind", "tcp", "udp"),
+    [
+        (
+            Pf,
+            "block return-rst in quick proto tcp from <sshdfilter> to (self) flags S/SA",
+            "block drop in quick proto udp from <sshdfilter> to any port { 1194 }",
+        ),
+        (
+            Ipfw,
+            "reset tcp from table(sshdfilter_SSHD) to me in setup",
+            "deny udp from table(sshdfilter_SSHD) to any dst-port 1194 in",
+        ),
+    ],
+)
+def test_resets_all_ports_and_udp(driver, kind, tcp, udp):
+    run = driver(kind)
+    before = run.rig.everything()
+    assert run.start([ALL_PORTS], udp_ports=[1194], block_action="reset") == [None]
+    sent = "\n".join(orders(run.rig))
+    assert tcp in sent and udp in sent
+    run.stop()
+    assert run.rig.everything() == before
+
+
+def test_ipfilter_replaces_its_rules_for_a_new_action(driver):
+    run = driver(IpFilter)
+    run.blocks[GUESSER] = 600
+    assert run.start() + run.start(block_action="reset") == [None, None]
+    assert run.rig.held() == [GUESSER]
+    assert run.rig.state()["main"][0].startswith("block return-rst in quick")
+
+
+def test_what_cannot_keep_to_a_services_ports_says_so(driver):
+    assert "only TCP ports" in driver(Aix).start([], udp_ports=[1194])[0]
+    with pytest.raises(Fault, match="firewall=hosts cannot block dovecot's ports"):
+        driver(Ipfw).begin(service="dovecot", firewall="hosts")
