@@ -101,7 +101,7 @@ class LineParser:
             if stamp:
                 if host != self._host:
                     self._turn_to(host)
-                parts = (stamp, text.rstrip(), int(pid) + self._offset, 1) if pid else None
+                parts = (stamp, text.rstrip(), int(pid) + self._offset, 1) if text else None
                 self._last = parts
                 every.append(parts)
             else:
@@ -241,15 +241,20 @@ def _within(outer: Fields, inner: Fields) -> Fields:
 def _usual(server: Server, idle: Sequence[str]) -> re.Pattern[str]:
     """The shape of nearly every line, which is much quicker to match than the general ones.
 
-    Each line gives one row: stamp, host, pid and text if it is the server's, the first two if it is
+    Each line gives one row: stamp, host, pid and text if it is the server's, but no text if it is
     to be passed over, and else the whole line.
     """
     ours = "|".join(map(re.escape, server.names))
     stamp = r"[A-Z][a-z][a-z] .\d ..:..:..|\d{4}-..-..T[0-9:.+Z-]+"
+    # PAM's word of a failure adds nothing when the next line is the same process's report of it.
+    reported = (
+        r"pam_unix\(sshd:auth\): authentication failure;.*"
+        rf"(?=\n(?:{stamp}) \2 (?:{ours})\[\3\]: Failed password for )"
+    )
     return re.compile(
-        rf"\n(?:({stamp}) ([A-Za-z0-9_.-]+) (?:(?:{ours})\[(?:"
-        + (rf"[0-9]+\]: (?:{'|'.join(idle)})|" if idle else "")
-        + rf"([0-9]{{1,10}})\]: (?![\[\s]|message rep|last mes)(.{{1,{MAYBE_CUT - 1}}})$"
+        rf"\n(?:({stamp}) ([A-Za-z0-9_.-]+) (?:(?:{ours})\[([0-9]{{1,10}})\]: (?:"
+        + "".join(f"{each}|" for each in (*idle, reported) if idle)
+        + rf"(?![\[\s]|message rep|last mes)(.{{1,{MAYBE_CUT - 1}}})$"
         rf"(?<!{_ESCAPED_CR}))"
         # `banner exchange: ` is a message of sshd's after a bare stamp, not a host and a tag.
         rf"|(?!(?:{server.tags})[\[:]|syslog|exchange:)[\w-]+(?:\[\d+\]|): "

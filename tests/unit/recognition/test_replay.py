@@ -326,5 +326,5 @@ def test_loghubs_log(replay, samples):
     log = str(samples / "logs" / "OpenSSH_2k.log")
     for rules in (resource("etc", "sshdfilterrc"), str(samples / "rc" / "stock-1.5.6")):
         summary = rows(replay("--json", "--config", rules, log))[-1]
-        assert (summary["guesses"], summary["kinds"]["noid"]) == (531, 10)
+        assert (summary["guesses"], summary["kinds"]["noid"]) == (532, 10)
         assert (summary["lines"], summary["unrecognised"], summary["refused"]) == (2000, 0, 0)
