@@ -21,16 +21,25 @@ from sshdfilter.daemon.explanation import explain
 from sshdfilter.errors import UsageFault
 from sshdfilter.state import database
 from sshdfilter.state.history import BLOCK, UNBLOCK
+from sshdfilter.system.accounts import has_account
 from sshdfilter.system.clock import Clock
 from sshdfilter.text import show_duration
 
 _SHOWN = 20
-_KINDS = {FAILED: "existing user", INVALID: "unknown user", NOID: "no SSH id", NOAUTH: "no user"}
+_KINDS = {
+    FAILED: "existing user",
+    INVALID: "unknown user",
+    f"{FAILED}_nopassword": "existing, no password",
+    f"{INVALID}_nopassword": "unknown, no password",
+    NOID: "no SSH id",
+    NOAUTH: "no user",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("address", metavar="ADDRESS", type=common.target, help="an address")
     parser.add_argument("user", metavar="USER", nargs="?", help="a name that it might log in as")
+    common.add_service(parser)
     parser.epilog = "example:\n  sshdfilter explain 192.0.2.9 root"
 
 
@@ -74,9 +83,9 @@ def _facts(answer: dict[str, Any]) -> list[tuple[str, str]]:
         facts.append(("exempt" if line["exempt"] else "banned", _cited(line)))
     else:
         if answer["trusted"]:
-            facts.append(("trusted", "it has logged in, and connected often enough"))
+            facts.append(("trusted", "it has a login on record"))
         for kind, rule in answer["rules"].items():
-            here = " (as on this host)" if answer["user_exists"] == (kind == FAILED) else ""
+            here = " (as on this host)" * (answer["user_exists"] == kind.startswith(FAILED))
             facts += [(_KINDS[kind], _cited(rule)), ("", rule["terms"] + here)]
     for block in answer["blocks"]:
         left = block["seconds_left"]
@@ -94,7 +103,9 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageFault(f"{address} is a network; name one address in it")
     config = common.options_of(arguments)
     if os.geteuid():
-        ledger = Ledger(config := rulebooks.load(arguments.config), live=False)
+        whole = rulebooks.load(arguments.config)
+        config = whole.services.get(config.service, whole)
+        ledger = Ledger(config, live=False, has_account=has_account)
         answer = {**explain(ledger, Clock(), address, user), "broken": config.broken, "history": []}
         notes = ["showing the rulebook only: run as root to see blocks, counts and history"]
     else:

@@ -10,6 +10,7 @@ from sshdfilter.addresses import Network, parse_address
 from sshdfilter.config.problems import shown
 from sshdfilter.core.config import Config, Problem
 from sshdfilter.core.network_patterns import may_match_some
+from sshdfilter.resources import resource
 
 _PORT = r"(?:[0-9]{1,5}(?:[:-][0-9]{1,5})?|ssh)\b"
 # As iptables, nft, ipfw, pf, ipf, ufw and firewall-cmd write them.
@@ -20,6 +21,14 @@ _PORT_LIST = re.compile(
 _FILES = ("smtp_password_file", "smtp_cafile", "fleet_password_file", "fleet_cafile")
 # A pattern that reaches into both of these reaches into every network.
 _UNRELATED = ("2001:db8:5c7e:93a4::", "3fff:a61:e0b9:7d25::")
+# The lines of the first release's rulebook.
+_FIRST_RULES = {
+    "3,10m = DEFAULT",
+    "3,10m = INVALID",
+    "0,10m = DIRTY",
+    "0,10m = NOID",
+    "20,10m = TRUSTED",
+}
 
 
 def _covers(item: str, port: int) -> bool:
@@ -94,3 +103,17 @@ def _doubts(config: Config) -> Iterator[tuple[int, str]]:
 
 def warnings(config: Config) -> list[Problem]:
     return [Problem(config.path, line, message, error=False) for line, message in _doubts(config)]
+
+
+def notes(config: Config) -> list[str]:
+    """For a rulebook that began as the first release's. Nothing is wrong with it."""
+    options, lines = config.options, config.user_lines
+    kept = sum(line.text in _FIRST_RULES for line in lines)
+    kept += (options.escalate == 4) + (options.escalate_max == 90 * 86400)
+    if kept < 2 or any(line.qualifier for line in lines):
+        return []
+    return [
+        "this began as an older shipped rulebook, and works as it did. The new one spares more "
+        "mistakes and stops slow guessers, with NOPASSWORD, BAIT, NAMES and NETWORK lines and "
+        f"max_pending: compare {resource('etc', 'sshdfilterrc')}, and see sshdfilterrc(5)"
+    ]

@@ -8,11 +8,29 @@ from collections.abc import Iterable, Sequence
 from sshdfilter.config import patterns
 from sshdfilter.config.lines import Line, Value, value_of
 from sshdfilter.config.problems import Problems, shown, unexpected
-from sshdfilter.core.rulebook import KEYWORDS, MailLine, Matcher, UserLine, chances_of
+from sshdfilter.core.rulebook import (
+    BAIT,
+    KEYWORDS,
+    NAMES,
+    NETWORK,
+    NOPASSWORD,
+    QUALIFIERS,
+    MailLine,
+    Matcher,
+    UserLine,
+    chances_of,
+)
 from sshdfilter.text import FOREVER, parse_duration
 
 _ADDRESS_LIKE = re.compile(r"""\s*(?:[\w.-]*[.:/]|['"]?\^[0-9]+\\?\.[0-9]+\\?\.)""")
 _MAIL_KEYWORDS = tuple(word for word in KEYWORDS if word != "TRUSTED")
+# The keywords that may follow each qualifier, and whether a pattern may.
+_AFTER = {
+    BAIT: ((), True),
+    NOPASSWORD: (("DEFAULT", "INVALID", "TRUSTED"), True),
+    NAMES: (("DEFAULT", "INVALID"), True),
+    NETWORK: ((), False),
+}
 
 
 def read_users(lines: Iterable[Line], problems: Problems) -> list[UserLine]:
@@ -30,6 +48,7 @@ def read_users(lines: Iterable[Line], problems: Problems) -> list[UserLine]:
 def _user_line(number: int, limits: str, rest: str, problems: Problems) -> UserLine | None:
     """Each field is read by itself, so that all the faults of a line show at once."""
     count, _, time = limits.partition(",")
+    time, fixed = re.subn(r"(?i)[,\s]\s*fixed\s*$", "", time)
     faults = []
     try:
         chances, window = _count(count.strip())
@@ -40,7 +59,7 @@ def _user_line(number: int, limits: str, rest: str, problems: Problems) -> UserL
     except ValueError as fault:
         faults.append(fault)
     try:
-        subject, written = _subject(value_of(rest), KEYWORDS, number, problems)
+        qualifier, subject, written = _qualified(rest, number, problems)
     except ValueError as fault:
         faults.append(fault)
     for each in faults:
@@ -48,7 +67,34 @@ def _user_line(number: int, limits: str, rest: str, problems: Problems) -> UserL
     if faults:
         return None
     text = f"{''.join(limits.lower().split())} = {written}".lstrip()
-    return UserLine(number, text, subject, chances, window, seconds)
+    return UserLine(number, text, subject, chances, window, seconds, qualifier, bool(fixed))
+
+
+def _qualified(rest: str, number: int, problems: Problems) -> tuple[str, str | Matcher, str]:
+    """The qualifier if there is one, the subject, and how the line's text shows them."""
+    # In capitals only, since older files may have these words as patterns without quotes.
+    found = re.fullmatch(rf"""\s*({"|".join(QUALIFIERS)})(?=[\s#'"]|$)\s*(.*)""", rest)
+    if not found:
+        value = value_of(rest)
+        first = value.text.partition(" ")[0]
+        known = value.quote or first.upper() in KEYWORDS
+        doubtful = not known and (first.isupper() or first != value.text)
+        if doubtful and (word := problems.nearest(first.upper(), QUALIFIERS, 0.8)):
+            raise unexpected("unknown keyword", first, word)
+        return "", *_subject(value, KEYWORDS, number, problems)
+    qualifier, who = found.groups()
+    keywords, patterns_too = _AFTER[qualifier]
+    value = value_of(who)
+    word = value.text.upper()
+    if value.quote and patterns_too:
+        subject, written = _subject(value, keywords, number, problems)
+        return qualifier, subject, f"{qualifier} {written}"
+    if not value.quote and word in keywords:
+        return qualifier, word, f"{qualifier} {word}"
+    if not (value.quote or word or qualifier == BAIT):
+        return qualifier, "DEFAULT", qualifier
+    choices = [*["a quoted pattern"] * patterns_too, *keywords, *["nothing"] * (qualifier != BAIT)]
+    raise unexpected(f"bad subject after {qualifier}:", who, " or ".join(choices))
 
 
 def _count(text: str) -> tuple[float | None, float | None]:

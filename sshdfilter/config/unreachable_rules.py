@@ -22,7 +22,16 @@ from sshdfilter.core.regex_tree import (
     Node,
     Repeat,
 )
-from sshdfilter.core.rulebook import AddressLine, MailLine, Matcher, UserLine
+from sshdfilter.core.rulebook import (
+    BAIT,
+    NAMES,
+    NETWORK,
+    NOPASSWORD,
+    AddressLine,
+    MailLine,
+    Matcher,
+    UserLine,
+)
 
 # These bound the work for one rule, so that a long rulebook takes linear time.
 _MOST_TEXTS = 256
@@ -173,13 +182,14 @@ def _by_name(rules: Sequence[UserLine] | Sequence[MailLine]) -> Iterator[tuple[i
     earlier, keywords = _Earlier(), dict[str, int]()
     for rule in rules:
         why = None
-        for_users = isinstance(rule, UserLine)
+        qualifier = rule.qualifier if isinstance(rule, UserLine) else None
         if not isinstance(rule.subject, str):
-            written = rule.text.partition("=")[2] if for_users else rule.text[1:]
-            tree, starts = _spelt_out(value_of(written).text)
+            written = rule.text[1:] if qualifier is None else rule.text.partition("= ")[2]
+            tree, starts = _spelt_out(value_of(written.removeprefix(qualifier or "")).text)
             why = _taken(earlier.shadowing(rule.subject, starts))
-            earlier.add(rule.line, rule.subject, tree, starts)
-        elif not (for_users and rule.subject in ("DEFAULT", "INVALID")):
+            if qualifier != BAIT:  # which leaves a name to later lines if it has an account
+                earlier.add(rule.line, rule.subject, tree, starts)
+        elif not (qualifier == "" and rule.subject in ("DEFAULT", "INVALID")):
             first = keywords.setdefault(rule.subject, rule.line)
             why = f"line {first} comes first; expected one such line" if first < rule.line else None
         if why:
@@ -227,6 +237,10 @@ def _by_address(rules: Sequence[AddressLine]) -> Iterator[tuple[int, str, str]]:
 
 def dead_rules(config: Config) -> Iterator[tuple[int, str, str]]:
     """The line, the text and the reason of each."""
-    yield from _by_name(config.user_lines)
+    for group in (("", BAIT), (NOPASSWORD,), (NAMES,), (NETWORK,)):
+        yield from _by_name([line for line in config.user_lines if line.qualifier in group])
+    for line in config.user_lines:
+        if line.subject == "TRUSTED" and config.users.trusted is None:
+            yield line.line, line.text, "no address is trusted; expected a TRUSTED line as well"
     yield from _by_address(config.addresses)
     yield from _by_name(config.mail)

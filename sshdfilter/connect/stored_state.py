@@ -12,6 +12,7 @@ from sshdfilter.core.pieces import Pieces
 from sshdfilter.core.tables import BY_HAND
 from sshdfilter.state import database
 from sshdfilter.state.history import UNBLOCK, Entry
+from sshdfilter.system.accounts import has_account
 from sshdfilter.system.clock import Clock
 from sshdfilter.system.log import Logger
 
@@ -28,7 +29,7 @@ class StoredState:
         self._log = log
         self.path = database.path_of(config.options)
         self.clock = Clock()
-        self.ledger = Ledger(config, live=True)
+        self.ledger = Ledger(config, live=True, has_account=has_account)
         self.history: list[Entry] = []
         self._db = database.connect(self.path, PATIENCE)
         with database.faults(self.path):
@@ -52,12 +53,6 @@ class StoredState:
         self.history.append(Entry(time.time(), UNBLOCK, target, rule=why))
         self._log.info(f"unblocked {target}: {why}")
 
-    def blocks(self) -> list[tuple[str, float]]:
-        """Every stored block and its seconds left, which for one that has ended are not above 0."""
-        query = "SELECT target, until - ? FROM blocks"
-        with database.faults(self.path):
-            return self._db.execute(query, [self.clock.now()]).fetchall()
-
     def _load_blocks(self) -> None:
         """All of them, and all that can leave a hole in one."""
         with database.faults(self.path):
@@ -76,8 +71,6 @@ class StoredState:
         if lifted:
             self.save()
         return lifted
-
-    lift_exempt = lift_void
 
     def fit(self, changed: Collection[str]) -> tuple[Pieces, set[str]]:
         """What the firewall is to hold, and the entries to send it after some blocks changed."""

@@ -79,7 +79,10 @@ class BlockTable(Table[Block]):
         found = [(address, block)] if block is not None and block.until > now else []
         for six, prefix in self._shapes:
             if six == (":" in address):
-                target = str(Network.of(address, prefix))
+                if prefix == 24 and not six:  # the usual one, at a fifth of the cost
+                    target = f"{address.rpartition('.')[0]}.0/24"
+                else:
+                    target = str(Network.of(address, prefix))
                 if block := self.get(target, now):
                     found.append((target, block))
         return found

@@ -27,6 +27,11 @@ class Decision(NamedTuple):
     block: Block | None = None
     failures: Sequence[Failure] = ()  # for BLOCKED: the evidence, oldest first
     offence: int = 0  # for BLOCKED: 1 for a target's first block
+    network: Decision | None = None  # if the same attempt has blocked the target's network
+
+
+def quoted(user: str) -> str:
+    return f"'{escape(user[:64])}'"
 
 
 def attempt(kind: str, user: str | None) -> str:
@@ -35,7 +40,7 @@ def attempt(kind: str, user: str | None) -> str:
         return "no SSH identification"
     if kind == NOAUTH:
         return "left without naming a user"
-    name = "" if user is None else f" '{escape(user[:64])}'"
+    name = "" if user is None else f" {quoted(user)}"
     if kind == INVALID:
         return f"unknown user{name}"
     return f"{kind} login{name and ' as'}{name}"
@@ -50,6 +55,7 @@ def terms(rule: Rule) -> str:
     if rule.chances == FOREVER:
         return "never blocked"
     window = f" within {show_duration(rule.window)}" if rule.window else ""
+    window += " after its earlier block" * rule.reduced
     return f"{rule.chances:.0f} tolerated{window}, then blocked {lasting(rule.seconds)}"
 
 

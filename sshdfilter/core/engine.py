@@ -39,21 +39,38 @@ class Engine:
         return self.recogniser.feed(record.text, record.pid, now, record.repeat)
 
     def judge(self, events: Sequence[Event], now: float) -> list[Judgement]:
-        """Live, an event has one judgement. In a replay, attempts after a block get another."""
+        """Live, an event has one judgement. In a replay, attempts after a block get another.
+
+        A judgement on no attempts is on a password that has followed one, or on its network.
+        """
         ledger = self.ledger
         judgements: list[Judgement] = []
         for event in events:
             left = event.attempts
+            if not left and (self._broken or not ledger.users.minds_passwords):
+                continue
             if self._broken or not event.address:
                 judgements.append((event, None, left))
                 continue
-            while left:
-                decision, count = ledger.judge(event, now), 1
-                while count < left and decision.outcome == COUNTED:
-                    event = event._replace(opens=False)
-                    decision, count = ledger.judge(event, now), count + 1
-                if ledger.live or decision.outcome != BLOCKED:
-                    count = left
+            while True:
+                decision, count = ledger.judge(event, now), left
+                if left > 1:
+                    decision, count = self._repeat(event, decision, left, now)
+                if count or decision.outcome in (COUNTED, BLOCKED):
+                    judgements.append((event, decision, count))
+                if decision.network:
+                    judgements.append((event, decision.network, 0))
                 left -= count
-                judgements.append((event, decision, count))
+                if not left:
+                    break
         return judgements
+
+    def _repeat(
+        self, event: Event, decision: Decision, left: int, now: float
+    ) -> tuple[Decision, int]:
+        """Goes on with a repeated attempt, and says how many met the last decision's fate."""
+        event, count = event._replace(opens=False), 1
+        while count < left and decision.outcome == COUNTED and not decision.network:
+            decision, count = self.ledger.judge(event, now), count + 1
+        blocked = decision.outcome == BLOCKED or decision.network
+        return decision, count if blocked and not self.ledger.live else left

@@ -1,22 +1,35 @@
 """Counts failures and decides on blocks.
 
 Invariants: no block but a forced one stops an exempt address; an event changes the entries of
-its own target alone; every table is capped. Times are seconds on a clock that never steps.
+its own target alone, and its share in a NETWORK line's count; every table is capped. Times are
+seconds on a clock that never steps.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from sshdfilter.addresses import Network
-from sshdfilter.core import counts, decisions
+from sshdfilter.core import counts, decisions, rulebook
 from sshdfilter.core.blocks import BlockTable
 from sshdfilter.core.config import Config
 from sshdfilter.core.decisions import Decision
-from sshdfilter.core.events import ACCEPTED, Event
+from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, Event
+from sshdfilter.core.reasons import reason
 from sshdfilter.core.rulebook import AddressLine, Rule
 from sshdfilter.core.standing import Standing
-from sshdfilter.core.tables import BAN, RULE, SPARING_LOGINS, Block, Offence, Table, Tally
+from sshdfilter.core.tables import (
+    BAN,
+    NETWORK,
+    RULE,
+    SPARING_LOGINS,
+    Block,
+    Failure,
+    Offence,
+    Table,
+)
+from sshdfilter.core.tallies import Tallies
 from sshdfilter.text import FOREVER
 
 
@@ -26,23 +39,32 @@ class Caps(NamedTuple):
 
 
 CAPS = Caps()
+_NAMED = (FAILED, INVALID)
 
 
 class Ledger(Standing):
-    def __init__(self, config: Config, live: bool, caps: Caps = CAPS) -> None:
+    def __init__(
+        self,
+        config: Config,
+        live: bool,
+        caps: Caps = CAPS,
+        has_account: Callable[[str], bool] = lambda name: False,
+    ) -> None:
         """Where not `live`, an event from a blocked address is one that never reached sshd."""
         super().__init__(config, caps.addresses)
         self.live = live
         self.caps = caps
+        self._has_account = has_account
         self.blocks = BlockTable(caps.blocks)
-        self.counts: Table[Tally] = Table(caps.addresses)
+        self.tallies = Tallies(caps.addresses)
+        self.counts, self.separate_counts = self.tallies.main, self.tallies.separate
         self.offences: Table[Offence] = Table(caps.addresses)
         # Blocked networks from which someone has just logged in, for the driver to open a hole.
         self.to_refit: set[str] = set()
 
     @property
     def tables(self) -> dict[str, Table[Any]]:
-        names = ("blocks", "counts", "offences", "visits", "logins", "allowed")
+        names = ("blocks", "counts", "separate_counts", "offences", "visits", "logins", "allowed")
         return {name: getattr(self, name) for name in names}
 
     def blocking(self, address: str, now: float) -> list[tuple[str, Block]]:
@@ -54,21 +76,41 @@ class Ledger(Standing):
             and not self.holes(Network.of(address), block, now)
         ]
 
-    def rule_for(self, target: str, kind: str, user: str | None, now: float) -> Rule | None:
-        rule = self.users.rule(kind, user)
+    def rule_for(self, target: str, event: Event, now: float) -> Rule | None:
+        """The rule for a failure, or None if it is not counted."""
+        users, kind, user = self.users, event.kind, event.user
+        rule = users.rule(kind, user, event.exists)
+        if rule is not None and rule.about == rulebook.BAIT and self._has_account(user or ""):
+            rule = users.rule(kind, user, exists=True)
         # Trust must not count what would not be counted against a stranger.
-        if rule is None or rule.chances == FOREVER or target not in self.logins.rows:
+        if rule is None or rule.chances == FOREVER:
             return rule
-        return self.users.trusted if self.trusted(target, now) else rule
+        if target in self.logins.rows and users.trusted and self.trusted(target, now):
+            sent = event.password and kind in _NAMED
+            rule = (
+                users.trusted if sent else users.no_password.keywords.get("TRUSTED", users.trusted)
+            )
+        elif not event.password and rule.chances and kind in _NAMED:
+            rule = users.no_password.rule(kind, user) or rule
+        return self._reduced(rule, target, now) if target in self.offences.rows else rule
+
+    def _reduced(self, rule: Rule, target: str, now: float) -> Rule:
+        left = self._options.chances_after_block
+        if left is None or rule.fixed or not left < rule.chances < FOREVER:
+            return rule
+        return rule._replace(chances=left, reduced=True) if self.offences.get(target, now) else rule
 
     def judge(self, event: Event, now: float) -> Decision:
         """Decides on one attempt."""
         address = event.address
+        # Most of a replay takes this way.
+        if not self.live and (own := self.blocks.rows.get(address)) and own.until > now:
+            return Decision(decisions.STOPPED, address, None, 0, own)
         line = self.standing(address, now)
         if line is not None and line.exempt:
             return Decision(decisions.EXEMPT, address, Rule(line.line, line.text, FOREVER, None, 0))
         covering = self.blocks.covering(address, now)
-        if covering and self.logins.rows and self.has_login(address, now):
+        if covering and self.has_login(address, now):
             covering = [each for each in covering if each[1].origin not in SPARING_LOGINS]
         if covering and not self.live:
             return Decision(decisions.STOPPED, covering[0][0], None, 0, covering[0][1])
@@ -78,35 +120,93 @@ class Ledger(Standing):
         if event.kind == ACCEPTED:
             self._visit(target, event.opens, True, now)
             return self._forgive(event, target, covering, now)
-        if event.opens and self.users.trusted is not None and self._options.trust_after:
+        if event.opens and self._options.trust_after and self.users.trusted:
             self._visit(target, True, False, now)
-        rule = self.rule_for(target, event.kind, event.user, now)
+        rule = self.rule_for(target, event, now)
         if rule is None or rule.chances == FOREVER:
             return Decision(decisions.IGNORED, target, rule)
-        if covering:
-            return self._extend(*covering[0], now)
-        return self._count(event, target, rule, now)
+        if covering and not self._counts_during(covering[0][1], rule):
+            decision = self._extend(*covering[0], now)
+        else:
+            decision = self._count(event, target, rule, now)
+        if event.password and self.users.network and event.kind in _NAMED:
+            wider = self._count_network(event, target, self.users.network, now)
+            return decision._replace(network=wider) if wider else decision
+        return decision
+
+    def _counts_during(self, block: Block, rule: Rule) -> bool:
+        """Passwords sent just as a lesser block lands must count, or that could go on for ever."""
+        lesser = block.origin == RULE and block.rule in self.users.lesser
+        return lesser and rule.about == rulebook.PASSWORDS
 
     def _count(self, event: Event, target: str, rule: Rule, now: float) -> Decision:
-        tally = self.counts.get(target, now)
-        held, failure = tally.failures if tally else (), counts.failure_of(event, now)
-        failures = counts.with_failure(held, failure, self.users.most_chances)
-        counted, window = failures, rule.window
-        if window:
-            counted = tuple(each for each in failures if each.time > now - window)
-        until = now + max(rule.seconds, window or 0)
-        if len(counted) <= rule.chances:
-            self.counts.put(target, Tally(until, failures), now)
-            return Decision(decisions.COUNTED, target, rule, len(counted))
+        if not event.attempts:  # the attempt has now sent a password
+            earlier = self.rule_for(
+                target, Event(*event[:3], password=False, exists=event.exists), now
+            )
+            if earlier is None or earlier == rule:
+                return Decision(decisions.IGNORED, target, rule)
+            self.tallies.take_back(target, earlier, now)
+        counted = self.tallies.add(event, target, rule, self.users.most_chances, now)
+        if len(counted) > rule.chances:
+            return self._block(event, target, rule, counted, now)
+        named = event.attempts and event.user is not None and self.users.names.lines
+        by_names = self._count_names(event, target, now) if named else None
+        return by_names or Decision(decisions.COUNTED, target, rule, len(counted))
+
+    def _count_names(self, event: Event, target: str, now: float) -> Decision | None:
+        """Blocks a target whose failures, in all its counts, are for too many names."""
+        failures, names = self.tallies.of(target, now), self.users.names
+        if len(failures) <= names.fewest_chances and target not in self.offences.rows:
+            return None
+        rule = names.rule(event.kind, event.user)
+        if rule is None or self.trusted(target, now):
+            return None
+        rule, oldest = self._reduced(rule, target, now), now - (rule.window or FOREVER)
+        latest = {f.user: f for f in failures if f.user is not None and f.time > oldest}
+        if len(latest) <= rule.chances:
+            return None
+        rules = ((each, names.rule(each.kind, each.user)) for each in sorted(latest.values()))
+        counted = [each for each, its in rules if its and its.chances < FOREVER]
+        too_many = len(counted) > rule.chances
+        return self._block(event, target, rule, counted, now) if too_many else None
+
+    def _count_network(self, event: Event, target: str, rule: Rule, now: float) -> Decision | None:
+        network = counts.neighbourhood(target)
+        if not network or self.blocks.get(network, now) or self.logins.get(target, now):
+            return None
+        members = self.tallies.add_member(network, target, rule, now)
+        if not counts.convicts_network(members, rule):
+            return None
+        if self.spares(network, now):  # as it is where a + pattern might match anywhere in it
+            self.tallies.clear(network)
+            return None
+        return self._block(event, network, rule, members, now)
+
+    def _block(
+        self, event: Event, target: str, rule: Rule, counted: Sequence[Failure], now: float
+    ) -> Decision:
         earlier = self.offences.get(target, now)
-        offence = earlier.blocks + 1 if earlier else 1
-        seconds = counts.escalated(rule.seconds, offence, self._options)
-        last = decisions.attempt(event.kind, event.user)
-        reason = f"{len(counted)} failures, the last: {last}" if len(counted) > 1 else last
-        block = Block(now + seconds, seconds, RULE, rule.text, reason, event.address, now)
+        offences = earlier.blocks if earlier else 0
+        # One name and no password is what a script with a stale key looks like.
+        stale_key = rule.about == rulebook.NOPASSWORD and len({f.user for f in counted}) == 1
+        grows = not (rule.fixed or stale_key)
+        offence = offences + 1 if grows else 1
+        seconds = counts.escalated(rule.seconds, offence, self._options) if grows else rule.seconds
+        if lesser := self.blocks.get(target, now):
+            seconds = max(seconds, lesser.seconds if lesser.origin == RULE else 0)
+        origin = NETWORK if rule.about == rulebook.NETWORK else RULE
+        why = reason(rule, counted)
+        block = Block(now + seconds, seconds, origin, rule.text, why, event.address, now)
         self.blocks.put(target, block, now)
-        self.counts.put(target, Tally(min(until, block.until), failures), now)
-        self.offences.put(target, Offence(block.until + self._options.remember, offence), now)
+        if not rule.fixed:
+            until = block.until + self._options.remember
+            self.offences.put(target, Offence(until, offences + grows), now)
+        # Else a guesser could clear its counts by earning a block that does not grow.
+        if grows or rule.about == rulebook.NAMES:
+            self.tallies.end_all(target, block.until, now)
+        else:
+            self.tallies.end_one(target, rule, now)
         return Decision(decisions.BLOCKED, target, rule, len(counted), block, counted, offence)
 
     def _ban(self, event: Event, line: AddressLine, now: float) -> Decision:
@@ -143,12 +243,9 @@ class Ledger(Standing):
     def _forgive(
         self, event: Event, target: str, covering: list[tuple[str, Block]], now: float
     ) -> Decision:
-        tally = self.counts.get(target, now)
-        kept = counts.unforgiven(tally.failures if tally else (), event)
-        if tally and kept:
-            self.counts.put(target, Tally(tally.until, kept), now)
-        else:
-            self.counts.drop(target)
+        network = counts.neighbourhood(target) if self.users.network else None
+        self.tallies.forgive(event, target, network, now)
+        kept = self.tallies.of(target, now)
         self.to_refit.update(each for each, block in covering if block.origin in SPARING_LOGINS)
         for blocked, block in covering:
             if block.origin == RULE and block.source == event.address:
@@ -168,12 +265,8 @@ class Ledger(Standing):
         why = self.why_void(target, block, now) if block else None
         if why:
             self.lift(target, now)
-            self.counts.drop(target)
+            self.tallies.clear(target)
         return why
-
-    def lift_if_exempt(self, target: str, now: float) -> AddressLine | None:
-        line = self.exemption(target, now)
-        return line if line and self.lift_if_void(target, now) else None
 
     def next_expiry(self) -> float:
         """When `expire` next has work; infinite if never."""
@@ -185,5 +278,6 @@ class Ledger(Standing):
 
     def sweep(self, now: float) -> None:
         """Frees what has expired. Readers ignore such entries, so this is only for the space."""
-        for table in (self.counts, self.offences, self.visits, self.logins, self.allowed):
-            table.sweep(now)
+        for table in self.tables.values():
+            if table is not self.blocks:
+                table.sweep(now)

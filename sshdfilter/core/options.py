@@ -4,7 +4,7 @@ A duration is in seconds, and infinite for `forever`. A period is a duration tha
 template keeps its backslashes for `templates.render`. A path is absolute, or empty for none.
 """
 
-from typing import Annotated, NamedTuple, Union
+from typing import Annotated, NamedTuple, Optional, Union
 
 from sshdfilter.core.rulebook import Matcher
 
@@ -21,6 +21,7 @@ class Options(NamedTuple):
     escalate: Annotated[float, "float(1, 1000, default=1)"]
     escalate_max: Annotated[float, "duration(default=forever)"]
     blacklist_after: Annotated[int, "integer(0, 1000, default=0)"]
+    chances_after_block: Annotated[Optional[int], "integer(0, 1000, default=None)"]
     remember: Annotated[float, "duration(default=30d)"]
     trust_after: Annotated[int, "integer(0, 1000000, default=3)"]
     trust_time: Annotated[float, "duration(default=30d)"]

@@ -11,6 +11,10 @@ from sshdfilter.core.regex_tree import Group
 from sshdfilter.text import FOREVER
 
 KEYWORDS = ("DEFAULT", "INVALID", "DIRTY", "NOID", "NOAUTH", "TRUSTED")
+# These stand before a keyword or a pattern, and say what the line counts.
+QUALIFIERS = BAIT, NOPASSWORD, NAMES, NETWORK = "BAIT", "NOPASSWORD", "NAMES", "NETWORK"
+# What other lines count, once NOPASSWORD lines have taken the rest.
+PASSWORDS, KNOWN_PASSWORDS = "passwords", "passwords of a TRUSTED address"
 MOST_CHANCES = 1000
 
 
@@ -37,6 +41,8 @@ class UserLine(NamedTuple):
     chances: float | None = None  # infinite for `never`
     window: float | None = None
     seconds: float | None = None  # infinite for `forever`
+    qualifier: str = ""  # one of QUALIFIERS
+    fixed: bool = False
 
 
 class AddressLine(NamedTuple):
@@ -66,37 +72,87 @@ class Rule(NamedTuple):
     chances: float
     window: float | None
     seconds: float
+    about: str = ""  # what it counts: a qualifier or passwords; empty for failures of any kind
+    count_name: str = ""  # of its separate count; empty for the address's main one
+    fixed: bool = False  # its blocks neither grow nor are remembered
+    reduced: bool = False  # `chances` is what an earlier block has left
 
 
-def _filled(line: UserLine, base: Rule) -> Rule:
+def _filled(line: UserLine, base: Rule, about: str = "") -> Rule:
     counts = base if line.chances is None else line
     assert counts.chances is not None
-    return Rule(line.line, line.text, counts.chances, counts.window, line.seconds or base.seconds)
+    if line.fixed:
+        count = line.text.partition("= ")[2][:40]
+    else:
+        count = "" if line.qualifier == BAIT else line.qualifier
+    terms = counts.chances, counts.window, line.seconds or base.seconds
+    # A line that tolerates nothing does not wait for a password.
+    about = line.qualifier or (about if counts.chances else "")
+    return Rule(line.line, line.text, *terms, about, count, line.fixed)
+
+
+class Qualified:
+    """The lines of one qualifier."""
+
+    def __init__(self, lines: Sequence[UserLine], qualifier: str, base: Rule) -> None:
+        self.keywords: dict[str, Rule] = {}
+        self._patterns: list[tuple[Matcher, Rule]] = []
+        self.lines = [line for line in lines if line.qualifier == qualifier]
+        self.fewest_chances = FOREVER
+        for line in self.lines:
+            rule = _filled(line, base)
+            self.fewest_chances = min(self.fewest_chances, rule.chances)
+            if isinstance(line.subject, str):
+                self.keywords.setdefault(line.subject, rule)
+            else:
+                self._patterns.append((line.subject, rule))
+
+    def rule(self, kind: str, user: str | None) -> Rule | None:
+        if user is not None:
+            for pattern, rule in self._patterns:
+                if pattern.search(user):
+                    return rule
+        for_unknown = self.keywords.get("INVALID") if kind == INVALID else None
+        return for_unknown or self.keywords.get("DEFAULT")
 
 
 class UserPolicy:
     def __init__(
         self, lines: Sequence[UserLine], sanitise: Matcher, chances: int, seconds: float
     ) -> None:
+        forms = {(line.qualifier, line.subject) for line in lines}
+        about = PASSWORDS if (NOPASSWORD, "DEFAULT") in forms else ""
         self._sanitise = sanitise
         self._default = Rule(0, "maxchances, maxblocktime", chances_of(chances), None, seconds)
-        self._patterns: list[tuple[Matcher, Rule, Rule]] = []
+        self._for_existing: list[tuple[Matcher, Rule]] = []
+        self._for_unknown: list[tuple[Matcher, Rule]] = []
         self._keywords: dict[str, Rule] = {}
         invalid: Rule | None = None
-        for line in lines:
-            for_unknown = _filled(line, invalid or self._default)
+        for line in (line for line in lines if line.qualifier in ("", BAIT)):
+            for_unknown = _filled(line, invalid or self._default, about)
             if not isinstance(line.subject, str):
-                self._patterns.append((line.subject, _filled(line, self._default), for_unknown))
+                self._for_unknown.append((line.subject, for_unknown))
+                if not line.qualifier:
+                    self._for_existing.append((line.subject, _filled(line, self._default, about)))
             elif line.subject == "DEFAULT":
-                self._default = _filled(line, self._default)
+                self._default = _filled(line, self._default, about)
             elif line.subject == "INVALID":
                 invalid = for_unknown
             elif line.subject == "DIRTY":
                 self._keywords.setdefault("DIRTY", for_unknown)
             else:
-                self._keywords.setdefault(line.subject, _filled(line, self._default))
+                known = line.subject == "TRUSTED" and (NOPASSWORD, "TRUSTED") in forms
+                rule = _filled(line, self._default, KNOWN_PASSWORDS if known else "")
+                self._keywords.setdefault(line.subject, rule)
         self._invalid = invalid or self._default
         self.trusted = self._keywords.get("TRUSTED")
+        self.no_password = Qualified(lines, NOPASSWORD, self._default)
+        self.names = Qualified(lines, NAMES, self._default)
+        network = Qualified(lines, NETWORK, self._default).keywords.get("DEFAULT")
+        self.network = network if network and network.chances < FOREVER else None
+        # The lines whose blocks need not grow.
+        self.lesser = {line.text for line in lines if line.fixed or line.qualifier == NOPASSWORD}
+        self.minds_passwords = bool(self.no_password.lines or self.network)
         counts = (chances, *(line.chances or 0 for line in lines))
         self.most_chances = int(max((n for n in counts if n <= MOST_CHANCES), default=0))
 
@@ -104,8 +160,11 @@ class UserPolicy:
         """Only an unknown user can be dirty: `john.doe` may well have an account."""
         return kind == INVALID and user is not None and bool(self._sanitise.search(user))
 
-    def rule(self, kind: str, user: str | None) -> Rule | None:
-        """The rule for a failure, or None for one that this rulebook does not count."""
+    def rule(self, kind: str, user: str | None, exists: bool = False) -> Rule | None:
+        """The rule for a failure, or None for one that this rulebook does not count.
+
+        `exists` says that an invalid user has an account, and so is no bait.
+        """
         if kind == NOAUTH:
             return self._keywords.get("NOAUTH")
         if kind == NOID:
@@ -114,9 +173,9 @@ class UserPolicy:
         if user is not None:
             if unknown and "DIRTY" in self._keywords and self._sanitise.search(user):
                 return self._keywords["DIRTY"]
-            for pattern, for_existing, for_unknown in self._patterns:
-                if pattern.search(user):
-                    return for_unknown if unknown else for_existing
+            for pattern, rule in self._for_unknown if unknown else self._for_existing:
+                if pattern.search(user) and not (exists and rule.about == BAIT):
+                    return rule
         return self._invalid if unknown else self._default
 
 

@@ -34,6 +34,8 @@ class Failure(NamedTuple):
     address: str
     kind: str
     user: str | None
+    count_name: str = ""  # which of its target's separate counts it is in
+    attempts: int = 1  # that it stands for; 0 if an earlier failure stands for this one
 
 
 class Tally(NamedTuple):

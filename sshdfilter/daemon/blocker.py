@@ -22,6 +22,7 @@ from sshdfilter.firewalls.enforcer import Enforcer
 from sshdfilter.state import database
 from sshdfilter.state.history import BLOCK, UNBLOCK, Entry
 from sshdfilter.state.store import Store
+from sshdfilter.system.accounts import has_account
 from sshdfilter.system.clock import Clock
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
@@ -48,7 +49,7 @@ class Blocker:
         self.config = config
         self.hooks = hooks
         self.clock = Clock()
-        self.ledger = Ledger(config, live=True)
+        self.ledger = Ledger(config, live=True, has_account=has_account)
         self.pieces = Pieces(self.ledger)
         self.store = Store(loop, log, database.path_of(config.options), self.ledger, self.clock)
         self.enforcer: Enforcer | None = None
@@ -340,6 +341,3 @@ class Blocker:
                 self.settle()
             elif told:
                 told(None)
-
-    lift_exempt = review_all
-    lift_if_exempt = review

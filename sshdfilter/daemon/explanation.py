@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from sshdfilter.core.decisions import terms
-from sshdfilter.core.events import FAILED, INVALID, NOAUTH, NOID
+from sshdfilter.core.events import FAILED, INVALID, NOAUTH, NOID, Event
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.core.tables import Block
 from sshdfilter.system.clock import Clock
@@ -23,13 +23,24 @@ def block_row(target: str, block: Block, clock: Clock) -> dict[str, Any]:
     return {**ending(target, block.until, clock), "since": since, **about}
 
 
+def _cases(ledger: Ledger, address: str, user: str | None) -> dict[str, Event]:
+    """The failures that the rulebook may treat differently."""
+    cases = {kind: Event(kind, address, user) for kind in (FAILED, INVALID)}
+    if ledger.users.no_password.lines:
+        for kind in (FAILED, INVALID):
+            cases[f"{kind}_nopassword"] = Event(kind, address, user, password=False)
+    if user is None:
+        cases.update({kind: Event(kind, address, password=False) for kind in (NOID, NOAUTH)})
+    return cases
+
+
 def explain(ledger: Ledger, clock: Clock, address: str, user: str | None) -> dict[str, Any]:
     now = clock.now()
     target, line = ledger.target_of(address, now), ledger.standing(address, now)
     rules = {}
-    for kind in (FAILED, INVALID) if user is not None else (FAILED, INVALID, NOID, NOAUTH):
-        if rule := ledger.rule_for(target, kind, user, now):
-            rules[kind] = {
+    for label, event in _cases(ledger, address, user).items():
+        if rule := ledger.rule_for(target, event, now):
+            rules[label] = {
                 "line": rule.line,
                 "rule": rule.text,
                 "chances": finite(rule.chances),
@@ -37,14 +48,14 @@ def explain(ledger: Ledger, clock: Clock, address: str, user: str | None) -> dic
                 "seconds": finite(rule.seconds),
                 "terms": terms(rule),
             }
-    tally, offence = ledger.counts.get(target, now), ledger.offences.get(target, now)
+    offence = ledger.offences.get(target, now)
     return {
         "address": address,
         "counted_as": target,
         "ippolicy": line and {"line": line.line, "rule": line.text, "exempt": line.exempt},
         "trusted": ledger.trusted(target, now),
         "rules": rules,
-        "count": len(tally.failures) if tally else 0,
+        "count": sum(each.attempts > 0 for each in ledger.tallies.of(target, now)),
         "offences": offence.blocks if offence else 0,
         "blocks": [block_row(*each, clock) for each in ledger.blocking(address, now)],
     }

@@ -27,6 +27,8 @@ from sshdfilter.state.history import MOST_ENTRIES, OLDEST, Entry
 VERSION = 2
 
 # `until` is on the clock of meta's `clock` row, and infinite for what never ends.
+_SEPARATE_COUNTS = """CREATE TABLE IF NOT EXISTS separate_counts (target TEXT PRIMARY KEY,
+    until REAL NOT NULL, failures TEXT NOT NULL)"""
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
@@ -35,6 +37,7 @@ CREATE TABLE IF NOT EXISTS blocks (target TEXT PRIMARY KEY, until REAL NOT NULL,
     source TEXT NOT NULL, since REAL);
 CREATE TABLE IF NOT EXISTS counts (target TEXT PRIMARY KEY, until REAL NOT NULL,
     failures TEXT NOT NULL);
+{_SEPARATE_COUNTS};
 CREATE TABLE IF NOT EXISTS offences (target TEXT PRIMARY KEY, until REAL NOT NULL,
     blocks INTEGER NOT NULL);
 CREATE TABLE IF NOT EXISTS visits (target TEXT PRIMARY KEY, until REAL NOT NULL,
@@ -57,6 +60,7 @@ _SINCE = {
 _ENTRIES: dict[str, Any] = {
     "blocks": Block,
     "counts": Tally,
+    "separate_counts": Tally,
     "offences": Offence,
     "visits": Visits,
     "logins": Visits,
@@ -143,6 +147,7 @@ def _upgrade(db: sqlite3.Connection) -> None:
         for name, (kind, value) in _SINCE.items():
             db.execute(f"ALTER TABLE {name} ADD COLUMN since {kind}")
             db.execute(f"UPDATE {name} SET since = {value}")
+        db.execute(_SEPARATE_COUNTS)
         db.execute(f"PRAGMA user_version = {VERSION}")
 
 
@@ -178,11 +183,13 @@ def load(
             columns[-1] = _SINCE[name][1]
         query = f"SELECT target, {', '.join(columns)} FROM {name}"
         # An allowance may lie inside an address's network, so all of them bear on it.
-        if related is None or name == "allowed":
+        if outdated and name == "separate_counts":
+            rows = ()
+        elif related is None or name == "allowed":
             rows = db.execute(f"{query} ORDER BY rowid")
         else:
             rows = [row for targets in related for row in _rows_of(db, query, targets)]
-        if name == "counts":
+        if _ENTRIES[name] is Tally:
             rows = ((t, until, _failures(text)) for t, until, text in rows)
         # Not `_make`, which at a Python call for each row is a third of the time to load.
         entry, new, pending = _ENTRIES[name], tuple.__new__, table.changed or set()
@@ -194,7 +201,7 @@ def load(
 
 
 def _failures(text: str) -> tuple[Failure, ...]:
-    return tuple(map(Failure._make, json.loads(text)))
+    return tuple(Failure(*each) for each in json.loads(text))
 
 
 def changes(ledger: Ledger, most: int | None = None) -> dict[str, dict[str, Any]]:
@@ -218,7 +225,8 @@ def save(db: sqlite3.Connection, batches: Iterable[Batch]) -> None:
                 _save_table(db, name, entries)
             meta = [(key, json.dumps(value)) for key, value in batch.get("meta", {}).items()]
             db.executemany("REPLACE INTO meta VALUES (?, ?)", meta)
-            entries = batch.get("history", ())
+            # A judgement on no attempts adds nothing to the one before it.
+            entries = [row for row in batch.get("history", ()) if Entry(*row).attempts]
             db.executemany("INSERT INTO history VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", entries)
             for target in batch.get("forget", ()):
                 gone = [(address,) for address in _known(db, target, wider=False)]
@@ -230,7 +238,7 @@ def _save_table(db: sqlite3.Connection, name: str, entries: Mapping[str, Any]) -
     gone = [(target,) for target, entry in entries.items() if entry is None]
     db.executemany(f"DELETE FROM {name} WHERE target = ?", gone)
     rows = [(target, *entry) for target, entry in entries.items() if entry is not None]
-    if name == "counts":
+    if _ENTRIES[name] is Tally:
         rows = [(target, until, json.dumps(failures)) for target, until, failures in rows]
     marks = ",".join("?" * (1 + len(_ENTRIES[name]._fields)))
     db.executemany(f"REPLACE INTO {name} VALUES ({marks})", rows)

@@ -11,7 +11,7 @@ from sshdfilter.config import lint, parse
 from sshdfilter.config.lines import SECTIONS
 from sshdfilter.config.options import specification
 from sshdfilter.config.sshdlog import FIELDS
-from sshdfilter.core.rulebook import KEYWORDS
+from sshdfilter.core.rulebook import KEYWORDS, QUALIFIERS
 from sshdfilter.resources import resource
 from sshdfilter.templates import VARIABLES
 
@@ -35,7 +35,7 @@ def test_each_entry_has_the_true_default_and_every_choice():
 
 def test_every_section_keyword_and_variable_has_an_entry():
     wanted = [f".Sh {name}" for name in SECTIONS]
-    wanted += [f".It Cm {name}" for name in (*KEYWORDS, *FIELDS)]
+    wanted += [f".It Cm {name}" for name in (*KEYWORDS, *QUALIFIERS, *FIELDS)]
     wanted += [f".It Va ${name}" for name in VARIABLES]
     assert [entry for entry in wanted if f"\n{entry}" not in PAGE] == []
 
@@ -61,21 +61,25 @@ def test_what_the_table_for_other_tools_offers_exists():
         elif equals:
             assert name in specification(), text
             assert not value or value.isupper() or parse(text).problems == [], text
-        elif text[0].isalpha() and text.split()[0] not in COMMANDS:
+        elif text[0].isalpha() and text.split()[0] not in (*COMMANDS, "SECTION"):
             assert text == "forever" or parse(f"firewall={text}").problems == [], text
 
 
 @pytest.mark.samples
-def test_the_figures_for_a_real_attack_log(samples, capsys):
-    rules, log = resource("etc", "sshdfilterrc"), samples / "logs" / "OpenSSH_2k.log"
-    assert run(["replay", "--json", "--config", rules, str(log)]) == 0
-    *rows, summary = map(json.loads, capsys.readouterr().out.splitlines())
-    guesses = [row for row in rows if row.get("kind") in ("failed", "invalid")]
-    figures = {
-        "Guesses made": sum(row["count"] for row in guesses),
-        "Guesses that would have got through": sum(r["count"] for r in guesses if not r["stopped"]),
-        "Blocks": summary["blocks"],
-        "Logins refused": summary["refused"],
-    }
-    page = (DOCS / "rulebook.md").read_text()
-    assert [name for name, n in figures.items() if f"| {name} | {n} |" not in page] == []
+@pytest.mark.parametrize(
+    ("name", "files", "least"),
+    [("Rootly", "rootly/*.gz", 89), ("Loghub", "OpenSSH_2k.log", 87), ("UMM", "umm/*.gz", 90)],
+)
+def test_the_figures_for_real_attack_logs(samples, capsys, name, files, least):
+    made = stopped = logins = 0
+    for log in (samples / "logs").glob(files):
+        assert run(["replay", "--json", "--config", resource("etc", "sshdfilterrc"), str(log)]) == 0
+        *rows, summary = map(json.loads, capsys.readouterr().out.splitlines())
+        guesses = [row for row in rows if row.get("kind") in ("failed", "invalid")]
+        made += sum(row["count"] for row in guesses)
+        stopped += sum(row["count"] for row in guesses if row["stopped"])
+        logins += summary["kinds"]["accepted"]
+        assert summary["refused"] == 0
+    assert 100 * stopped >= least * made > 0
+    (row,) = re.findall(rf"(?m)^\| \[{name}\].*", (DOCS / "rulebook.md").read_text())
+    assert row.endswith(f"| {made:,} | {stopped / made:.1%} | 0 of {logins} |")

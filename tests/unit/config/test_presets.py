@@ -1,4 +1,4 @@
-"""The shipped rulebooks through the real ledger, against the figures of each tool's manual."""
+"""The presets through the real ledger, against the figures of each tool's manual."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ from sshdfilter.resources import resource
 from sshdfilter.text import FOREVER
 from tests.unit.ledger.rig import DAY, HOUR, Rig
 
-SUFFIXES = ["", ".sshguard", ".sshblock", ".sentry"]
+SUFFIXES = ["", ".classic", ".sshguard", ".sshblock", ".sentry"]
 
 
 def shipped(suffix):
@@ -21,6 +21,7 @@ def shipped(suffix):
 def test_it_is_faultless(suffix):
     config = parse(shipped(suffix))
     assert [*config.problems, *lint.warnings(config)] == []
+    assert lint.notes(config) == []
     assert "\nSECTION IPPOLICY\n" in shipped(suffix)
 
 
@@ -32,32 +33,18 @@ def test_its_examples_work_when_uncommented(suffix):
 
 
 @pytest.mark.parametrize(
-    ("kind", "user", "attempt"),
-    [("failed", "root", 4), ("invalid", "admin", 4), ("invalid", "a;b", 1), ("noid", None, 1)],
+    ("kind", "user", "attempt", "days"),
+    [
+        ("noid", None, 1, 10),
+        ("invalid", "jane.roe", 1, 10),
+        ("invalid", "test", 1, 10),
+        ("invalid", "jane", 4, 7),
+        ("failed", "root", 3, 5),
+        ("failed", "test", 4, 5),
+    ],
 )
-def test_default_a_mistake_costs_minutes(kind, user, attempt):
-    assert Rig(shipped("")).sentences(1, kind, user) == [(attempt, 600)]
-
-
-def test_default_an_attack_costs_months():
-    minutes = [10, 40, 160, 640, 2560, 10240, 40960, 90 * 1440, 90 * 1440]
-    assert Rig(shipped("")).sentences(9, "failed", "root") == [(4, 60 * n) for n in minutes]
-
-
-def test_default_a_probe_that_stays_away_starts_afresh():
-    assert Rig(shipped("")).sentences(2, "noid", pause=30 * DAY) == [(1, 600), (1, 600)]
-
-
-def test_default_spares_keyscan_and_an_exempt_monitor():
-    assert Rig(shipped("")).blocked_at("noauth") is None
-    assert Rig(shipped("") + "+198.51.100.66\n").blocked_at("noid") is None
-
-
-def test_default_trusts_an_office():
-    office = Rig(shipped(""))
-    for _ in range(4):
-        office.does("accepted", "alice")
-    assert office.sentences(1, "invalid", "alice ") == [(21, 600)]
+def test_classic_blocks_for_days(kind, user, attempt, days):
+    assert Rig(shipped(".classic")).sentences(2, kind, user) == [(attempt, days * DAY)] * 2
 
 
 @pytest.mark.parametrize(("kind", "user"), [("failed", "a"), ("invalid", "b;"), ("noid", None)])

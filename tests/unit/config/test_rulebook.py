@@ -1,8 +1,10 @@
 """What the three policies make of a rulebook."""
 
+from pathlib import Path
+
 import pytest
 
-from sshdfilter.config import load, parse
+from sshdfilter.config import lint, load, parse
 from sshdfilter.core.exemptions import AddressPolicy
 from sshdfilter.core.rulebook import wants_mail
 from sshdfilter.text import FOREVER
@@ -82,18 +84,18 @@ def test_additions():
         "2/90s,3h = INVALID\nnever = '^backup$'\n0,forever = '^root$'\n"
         "20,10m = TRUSTED\n10,1d = NOAUTH\n1,45 = DEFAULT"
     )
-    assert policy.rule("invalid", "x")[2:] == (2, 90, 3 * HOUR)
+    assert policy.rule("invalid", "x")[2:5] == (2, 90, 3 * HOUR)
     assert policy.rule("failed", "backup").chances == FOREVER
     assert limits(policy, "failed", "root") == (0, FOREVER)
-    assert policy.trusted[2:] == (20, None, 600)
+    assert policy.trusted[2:5] == (20, None, 600)
     assert limits(policy, "noauth") == (10, DAY)
     assert limits(policy, "failed", "x") == (1, 45)
 
 
 def test_a_window_is_inherited_with_its_count():
     policy = users("2/1m,1h = DEFAULT\n,2h = '^a$'\n5 = '^b$'")
-    assert policy.rule("failed", "a")[2:] == (2, 60, 2 * HOUR)
-    assert policy.rule("failed", "b")[2:] == (5, None, HOUR)
+    assert policy.rule("failed", "a")[2:5] == (2, 60, 2 * HOUR)
+    assert policy.rule("failed", "b")[2:5] == (5, None, HOUR)
 
 
 def test_a_rule_is_named_by_its_line_without_the_comment():
@@ -197,3 +199,34 @@ def test_a_huge_count_means_never():
     assert limits(policy, "failed", "backup") == (FOREVER, HOUR)
     assert limits(policy, "failed", "bob")[0] == policy.most_chances == 1000
     assert limits(users("", "maxchances=9999999999"), "failed", "bob")[0] == FOREVER
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("0 = BAIT", "expected a quoted pattern"),
+        ("0 = BAIT oracle", "expected a quoted pattern"),
+        ("0 = bait '^oracle$'", "expected BAIT"),
+        ("0 = NOPASWORD", "expected NOPASSWORD"),
+        ("0 = NOPASSWORD NOID", "INVALID or TRUSTED or nothing"),
+        ("0 = NETWORK '^a$'", "expected nothing"),
+        ("0 = NAMES '('", "("),
+        ("5,10m,fixd = DEFAULT", "bad block time"),
+    ],
+)
+def test_a_faulty_qualifier(line, words):
+    (problem,) = parse(f"SECTION USERPOLICY\n{line}").problems
+    assert problem.error and words in problem.message
+
+
+def test_a_bare_word_in_small_letters_is_still_a_pattern():
+    config = parse("SECTION USERPOLICY\n7 = network\n8 = names")
+    assert not config.broken and config.users.network is None
+    assert limits(config.users, "failed", "mynetwork")[0] == 7
+
+
+def test_an_edited_first_rulebook_gets_a_note_and_no_warning():
+    first = (Path(__file__).parents[2] / "fixtures" / "sshdfilterrc-1").read_text()
+    config = parse(first.replace("3,10m", "5,1h") + "+192.0.2.0/24\n")
+    assert [*config.problems, *lint.warnings(config)] == []
+    assert "NOPASSWORD" in lint.notes(config)[0]
