@@ -92,6 +92,8 @@ class Blocker:
                 self._in_force,
                 self._gave_way,
                 self._describe,
+                service=self.config.service if self.config.pack else "",
+                udp_ports=self.config.udp_ports,
             )
         except Fault as fault:
             self.enforcer, self.no_firewall = None, str(fault)
@@ -147,7 +149,8 @@ class Blocker:
         self.store.set_meta("ports", ports)
         self.store.set_meta("enforced", True)
         if self.enforcer:
-            (self.enforcer.attach if keep else self.enforcer.restore)(ports, done)
+            tcp_ports = self.config.tcp_ports if self.config.pack else ports
+            (self.enforcer.attach if keep else self.enforcer.restore)(tcp_ports, done)
         else:
             done(self.no_firewall)
         self._expire()

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from sshdfilter.core.events import Event
+from sshdfilter.core.login_methods import method_of
+
 BLOCK = "block"
 UNBLOCK = "unblock"
 
@@ -18,4 +21,8 @@ class Entry(NamedTuple):
     user: str | None = None  # as the client sent it, so never safe to show
     attempts: int = 1
     seconds: float | None = None  # of a BLOCK; None there means for good
-    rule: str | None = None  # of a BLOCK, or why an UNBLOCK
+    rule: str | None = None  # of a BLOCK, why an UNBLOCK, or a login's method if it is known
+
+    @classmethod
+    def of(cls, event: Event, time: float, attempts: int) -> Entry:
+        return cls(time, event.kind, event.address, event.user, attempts, rule=method_of(event))

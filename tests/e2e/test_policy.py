@@ -3,10 +3,9 @@
 import signal
 from pathlib import Path
 
-from sshdfilter.resources import resource
 from tests.lab import FRIEND, GUESSER, GUESSER6, PASSWORD, rulebook, wait_for
 
-SHIPPED = Path(resource("etc", "sshdfilterrc")).read_text()
+FIRST_RULEBOOK = (Path(__file__).parents[1] / "fixtures" / "sshdfilterrc-1").read_text()
 
 
 def probe(server, source):
@@ -61,7 +60,7 @@ def test_a_block_may_outlast_any_kernel_timeout(server):
 
 
 def test_a_forgetful_colleague_locks_no_office_out(server):
-    daemon = server.start_filter(SHIPPED)
+    daemon = server.start_filter(FIRST_RULEBOOK)
     assert all(server.login(FRIEND) for _ in range(3))
     daemon.stop()
     daemon = server.start_filter()
@@ -105,11 +104,11 @@ def test_neighbours_share_a_count_but_never_with_an_exempt_address(server):
 
 
 def test_a_monitoring_probe_costs_minutes_and_an_exemption_ends_that(server):
-    daemon = server.start_filter(SHIPPED)
+    daemon = server.start_filter(FIRST_RULEBOOK)
     probe(server, FRIEND)
     daemon.expect(f"blocked {FRIEND} for 10m: no SSH identification")
     server.write("/etc/friends", f"{FRIEND}  # monitoring\n")
-    reload(server, daemon, f"{SHIPPED}+/etc/friends\n")
+    reload(server, daemon, f"{FIRST_RULEBOOK}+/etc/friends\n")
     daemon.expect(f"unblocked {FRIEND}: exempt")
     probe(server, FRIEND)
     wait_for(lambda: not server.connections(FRIEND), "sshd to let the probe go")
