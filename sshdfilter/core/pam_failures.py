@@ -78,11 +78,12 @@ class PamFailures:
                 del self.held[key]
         return found
 
-    def dump(self) -> list[Any]:
-        return [list(each) for each in self.held.values()]
+    def dump(self) -> dict[str, Any]:
+        return {"held": [list(each) for each in self.held.values()], "patience": self.patience}
 
-    def restore(self, rows: list[Any]) -> None:
-        for pid, address, fields, *rest in rows:
+    def restore(self, data: dict[str, Any]) -> None:
+        self.patience = data.get("patience", PATIENCE)
+        for pid, address, fields, *rest in data.get("held", ()):
             self.add(PamFailure(pid, address, tuple(fields), *rest))
 
 

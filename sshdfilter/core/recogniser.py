@@ -30,6 +30,7 @@ MAYBE_CUT = 485
 _FAR = 340
 # No server writes more, and the time that a pattern takes grows faster than the text.
 _LONGEST = 2048
+_UNUSUAL = (CONNECT, IGNORE)
 _NO_FIELDS = (None, None, None, None)
 
 # The pattern's name, what it has read, and the pid of the child that the record is about.
@@ -57,6 +58,7 @@ class Recogniser:
         # Records that match these may be kept from `feed`, and the events stay the same.
         self.idle = known.idle() if builtin and not log_patterns else []
         self._builtin = builtin
+        self._usual = builtin and not log_patterns
         self._tracker = Tracker(resolve)
         self._own = OwnPatterns(log_patterns, self._address_of) if log_patterns else None
 
@@ -98,6 +100,8 @@ class Recogniser:
             return self._feed_own(text, pid, now, repeat, match)
         name, fields, child = match
         self.last_pattern, pattern = name, self._patterns[name]
+        if self._usual and repeat == 1 and child is None and pattern.role not in _UNUSUAL:
+            return self._tracker.take(pattern, fields, text, pid, now, 1)
         if pattern.role == CONNECT and (address := parse_address(fields[0] or "")):
             self.opened = address, int(fields[1] or 0)
         if not self._builtin:
@@ -112,8 +116,6 @@ class Recogniser:
             return ()
         if child is not None and pid is not None:
             pid += child - pid % PIDS_PER_HOST
-        if repeat == 1:
-            return self._tracker.take(pattern, fields, text, pid, now, 1)
         return self._repeated(pattern, fields, text, pid, now, repeat)
 
     def _repeated(
@@ -183,7 +185,7 @@ class Recogniser:
 
     def restore(self, data: dict[str, Any]) -> None:
         self._tracker.connections.restore(data)
-        self._tracker.pam.restore(data.get("pam", []))
+        self._tracker.pam.restore(data.get("pam") or {})
         if self._own:
             self._own.addresses.update(data.get("pids", {}))
 

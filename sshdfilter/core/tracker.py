@@ -35,6 +35,8 @@ _SHOWN_OF_NAME = 100
 # sshd allows six passwords on a connection unless told otherwise.
 _MOST_MORE = 100
 _SETTLING = GUESSES | ENDINGS | {LOGIN, PASSED, UNREPORTED}
+# Quicker by half than a named tuple's own constructor, for what is made for each guess.
+_new = tuple.__new__
 _BY_PAM = Pattern("a failure that only PAM has logged", UNREPORTED)
 
 
@@ -96,7 +98,9 @@ class Tracker:
                 return ()
         if role == LOGIN:
             return self._login(connection, user, text, given)
-        if connection.due > connection.counted or connection.counted_bare:
+        if connection.due > connection.counted or (
+            connection.counted_bare and connection.passwords
+        ):
             return _failures(connection, text, given)
         if role == LEAVE and fresh and not connection.counted and connection.address:
             return (
@@ -116,7 +120,7 @@ class Tracker:
             if known and known.passwords and not known.ahead and known.address == given:
                 return ()  # sshd reports this connection's passwords, and may have been first
             address = parse_address(given) if given else None
-            wrong = self.pam.add(PamFailure(pid, address, fields, text, now))
+            wrong = self.pam.add(_new(PamFailure, (pid, address, fields, text, now, False)))
             return self._count(wrong, now) if wrong else ()
         failure = None if pid is None else held.pop(pid, None)
         if role == MORE:
@@ -141,6 +145,8 @@ class Tracker:
     def _settle(self, connection: Connection, role: str, pid: int | None, user: str | None) -> None:
         """Pairs sshd's word on a connection with the failure that PAM has logged for it."""
         own = None if pid is None else self.pam.held.pop(pid, None)
+        if own and role in GUESSES:
+            return
         user = connection.user if user is None else user
         if role in ENDINGS:
             unexplained = not connection.passwords and (user is not None or role == FAIL)
@@ -210,7 +216,7 @@ def _failures(connection: Connection, text: str, given: str | None) -> list[Even
     if connection.evidence:
         text, connection.evidence = connection.evidence, None
     assert connection.kind is not None
-    event = Event(
+    values = (
         connection.kind,
         connection.address or "",
         connection.user,
@@ -222,4 +228,5 @@ def _failures(connection: Connection, text: str, given: str | None) -> list[Even
         password,
         connection.exists,
     )
+    event = _new(Event, values)
     return [event._replace(attempts=0), event] if first_password and event.attempts else [event]

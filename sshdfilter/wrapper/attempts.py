@@ -25,6 +25,8 @@ _RIGHT = "Right password"
 _WRONG = "Wrong password, seen before sshd reported it"
 
 _REPORTS = ("Failed password ", "Failed keyboard-interactive", "Accepted ", "Partial ")
+# For where a LogLevel that we do not know of hides those.
+_LET_IN = (" authenticated by privileged process", ": partial")
 _FIRST_LOOK, _LONGEST_PAUSE = 0.01, 0.25
 # By then sshd's word of a login has been lost, and the end of the process would prove nothing.
 _GIVE_UP = 600
@@ -55,7 +57,7 @@ class Attempts:
             self._next_look.pop(pid).cancel()
 
     def debugged(self, message: Tagged, pid: int) -> None:
-        """Takes a debugging message. Each test is on sshd's own words, which come first."""
+        """Takes a debugging message. The client's words are in the first function's alone."""
         function, said = message.function, message.said.removesuffix(" [preauth]")
         if function == "input_userauth_request":
             said = said.removeprefix("input_userauth_request: ")
@@ -73,7 +75,7 @@ class Attempts:
             # With a module that talks, this is sshd's only word of the failure.
             if message.plain.startswith("debug3: ") and not said.endswith("entering"):
                 self._end(pid, _WRONG)
-        elif function == "import_environments":
+        elif function == "import_environments" or said.endswith(_LET_IN):
             self._end(pid, _RIGHT)
 
     def _begin(self, pid: int, in_child: bool) -> None:

@@ -13,7 +13,7 @@ _FATAL = (
     r"PAM: (?:initialisation|failed to set|pam_setcred|pam_chauthtok)",
     r"userauth_\w+: (?:send failure packet|parse (?:packet|request|signature)|packet parsing)",
     r"(?:Write|Read from socket) failed: ",
-    r"no (?:matching \w+ found: |kex alg|hostkey alg)|Unable to negotiate a key",
+    r"no (?:matching \w+ found: |kex alg|hostkey alg)|Unable to negotiate (?:a key|with \S+: )",
     r"mm_(?:request_\w+|answer_(?:sign|moduli|pwnamallow)): |monitor_read: ",
     r"Cannot bind any address|Missing privilege separation directory",
     r"bad ownership or modes for chroot ",
@@ -21,7 +21,7 @@ _FATAL = (
 _ERROR = (
     r"PAM: |maximum authentication attempts exceeded ",
     r"Received disconnect from \S+(?: port \d+)?: ?(?!11:)\d+:",
-    r"kex_exchange_identification: (?:read|write): ",
+    r"(?:kex_exchange_identification|send_error): (?:read|write): ",
     r"Bad remote protocol version identification: |Protocol major versions differ: ",
     r"kex[_ ]protocol[_ ]error: |kex_input_\w+: ",
     r"Could not get shadow information ",

@@ -17,7 +17,7 @@ from sshdfilter.system.jobs import Job, Result, run
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop, Timer
 from sshdfilter.text import show_duration
-from sshdfilter.wrapper import earlier_run, key_commands, listener, settings
+from sshdfilter.wrapper import earlier_run, handover, key_commands, listener, settings
 from sshdfilter.wrapper.command_line import is_dropbear
 from sshdfilter.wrapper.messages import Messages
 from sshdfilter.wrapper.penalties import LIFTED, Exempt, Penalties, advice
@@ -77,7 +77,7 @@ class Sshd:
         self._messages = Messages(
             loop, log, name, on_record, self._from_listener, lambda: self._stderr.drain()
         )
-        earlier = earlier_run.take_socket(self._chain)
+        earlier = handover.take(self._chain)
         self._stderr: Stderr = Stderr(loop, self._chain, earlier, self._messages.take)
         self._announced: set[int] = set()
         self._timer: Timer | None = None
@@ -231,7 +231,8 @@ class Sshd:
         Job(self._loop, settings.command(self._plain, "-T"), _PATIENCE, self._pass_reload_on)
 
     def _pass_reload_on(self, dump: Result) -> None:
-        self._configure(settings.from_dump(self._plain, self._settings.version, dump))
+        if not (dump.status and self._settings.values):
+            self._configure(settings.from_dump(self._plain, self._settings.version, dump))
         if self.state == BACKOFF:
             self._after(0, self._spawn)
         elif self.pid and self.state == RUNNING:
@@ -273,3 +274,4 @@ class Sshd:
             if self.pid:
                 os.kill(self.pid, number)
                 self._loop.run(lambda: self.pid is None, _PATIENCE)
+        self._loop.call(handover.leave, self._stderr.fd, self._chain)

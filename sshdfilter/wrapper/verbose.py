@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 from sshdfilter.wrapper.settings import INFO_LEVEL, Settings
 
-# A connection's start, each request to log in, and the course of keyboard-interactive.
+# A connection's start, each request to log in, its success, and the course of keyboard-interactive.
 _ALWAYS = (
     "sshd*.c:main(*",
     "auth2.c:input_userauth_r*",
+    "*:monitor_child_preauth(*",
     "*:sshpam_respond(*",
     "*:sshpam_query(*",
     "*:import_environments(*",

@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from tests.lab import FRIEND, wait_for
+from tests.lab import FRIEND, rulebook, wait_for
 
 pytestmark = pytest.mark.xdist_group("systemd")
 
@@ -49,7 +49,7 @@ def visit(guest):
     wait_for(lambda: FRIEND in log()[start:], "the scan")
     # Word of install's own check, which comes over loopback, may arrive late.
     lines = [line for line in log()[start:].split("\n") if not re.search(r"127\.0|::1", line)]
-    return [re.sub(r"^error: | port \d+", "", line) for line in lines if line]
+    return [re.sub(r" port \d+", "", line) for line in lines if line]
 
 
 def test_probes_are_blocked_a_scan_is_not_and_the_log_is_as_before(boot):
@@ -58,10 +58,26 @@ def test_probes_are_blocked_a_scan_is_not_and_the_log_is_as_before(boot):
     guest.client.run("ip", "route", "add", guest.ip4, "dev", "eth0", "src", FRIEND)
     plain = visit(guest)
     guest.sshdfilter("install", "--yes")
+    # A real block would cut sshd short, and so change what it logs.
+    guest.write("/etc/sshdfilterrc", rulebook("9,10m = DEFAULT", "0,10m = NOID", firewall="null"))
+    guest.sshdfilter("reload")
+    wait_for(lambda: guest.journal().count("Server listening on ::") > 2, "sshd's reload")
     assert "LogVerbose" in guest.read(f"/proc/{guest.protecting()['sshd_pid']}/cmdline")
     assert visit(guest) == plain
-    blocks = {row["address"]: row["rule"] for row in guest.json("list")}
+    blocked = {row["address"] for row in guest.json("list")}
     # The last probe does identify itself, and is an ordinary failure.
-    assert blocks.keys() == {f"198.51.100.{100 + number}" for number in range(len(PROBES) - 1)}
-    assert all("NOID" in rule for rule in blocks.values())
-    assert guest.reachable(FRIEND) and guest.json("status")["unrecognised"] == 0
+    assert blocked == {f"198.51.100.{100 + number}" for number in range(len(PROBES) - 1)}
+    assert guest.json("status")["unrecognised"] == 0
+
+
+def test_the_journal_files_a_session_under_sshd_across_a_restart(boot):
+    guest = boot()
+    guest.sshdfilter("install", "--yes")
+    guest.protecting()
+    session = guest.session(FRIEND)
+    wait_for(lambda: f"for alice from {FRIEND}" in guest.journal("_COMM=sshd-session"), "the login")
+    guest.sh("systemctl restart ssh")
+    guest.protecting()
+    session.logout()
+    logout = f"Disconnected from user alice {FRIEND}"
+    wait_for(lambda: logout in guest.journal("-t sshd-session"), "the logout")

@@ -1,11 +1,13 @@
 """Every wrong password counts once, whether or not sshd reports it, and no right one does."""
 
+import signal
 from contextlib import suppress
 
 import paramiko
 import pytest
 from paramiko.common import cMSG_USERAUTH_REQUEST
 
+from sshdfilter.selftest.server import SSHD_CONFIG
 from tests.e2e.wrapper.versions import NEWEST, OLDEST, server_of, settled
 from tests.lab import FRIEND, GUESSER, PASSWORD, rulebook, wait_for
 
@@ -14,10 +16,7 @@ STRICT = rulebook("0,10m = DEFAULT")
 ASKS = "KbdInteractiveAuthentication yes\n"
 LONG_DELAY = "auth optional pam_faildelay.so delay=600000000\nauth required pam_unix.so"
 TALKS = "auth required pam_unix.so nodelay\nauth optional pam_echo.so Call the help desk"
-# Its first module refuses everyone, and the last takes its time.
-SLOW = """auth sufficient pam_deny.so
-auth optional pam_faildelay.so delay=2000000
-auth required pam_unix.so
+SLOW = """auth required pam_unix.so
 auth required pam_exec.so quiet /bin/sleep 1"""
 # Holds a check up until sshd is ended.
 HANGS = "auth required pam_unix.so nodelay\nauth optional pam_exec.so quiet /bin/sleep 60"
@@ -136,6 +135,17 @@ def test_a_quiet_match_block_is_overridden_and_reported(lab):
     status = server.json("status")
     assert status["events"] == {"accepted": 1, "failed": 1}
     assert any("LogLevel QUIET in a Match block" in each for each in status["warnings"])
+
+
+def test_a_login_that_sshd_does_not_log_is_no_failure(lab):
+    server, daemon = serve(lab, OLDEST, "auth required pam_unix.so", rules=STRICT)
+    server.write(SSHD_CONFIG, f"{server.read(SSHD_CONFIG)}Match User alice\nLogLevel QUIET\n")
+    server.kill(server.json("status")["sshd_pid"], signal.SIGHUP)  # behind the filter's back
+    daemon.expect("Server listening", 4)
+    assert server.login(FRIEND)
+    settled(server)
+    assert server.login(FRIEND, "bob")
+    assert events(server) == {"accepted": 1}
 
 
 def test_a_followed_log_shows_passwords_by_pams_line_alone(lab):

@@ -1,0 +1,62 @@
+"""The parts of the wrapper that need no sshd."""
+
+import re
+import subprocess
+import sys
+
+import pytest
+
+from sshdfilter.config import packs
+from sshdfilter.system import processes
+from sshdfilter.system.jobs import Result
+from sshdfilter.wrapper import settings
+from sshdfilter.wrapper.command_line import parse
+from sshdfilter.wrapper.levels import Levels
+from sshdfilter.wrapper.pam_delay import in_pam_delay
+from sshdfilter.wrapper.verbose import Verbose
+from tests.lab import wait_for
+
+
+def test_each_sample_with_a_level_gets_it_back():
+    samples = [
+        line.strip() for _, section in packs.sections() for line in section["samples"].splitlines()
+    ]
+    levelled = list(filter(None, map(re.compile("(error: |fatal: )(.*)").fullmatch, samples)))
+    assert len(levelled) > 20
+    levels = Levels((9, 2))
+    assert [each[0] for each in levelled if levels.of(each[2])[1] != each[1]] == []
+
+
+def test_dropbears_options_with_a_value():
+    assert parse(["-M", "3600", "-Q", "kex", "-F"], True).passed == ["-M", "3600", "-Q", "kex"]
+
+
+def test_the_administrators_own_verbose_messages_stay_in_the_log():
+    verbose = Verbose(settings.Settings((9, 2), {"logverbose": "auth2.c:*,!*:userauth_finish*"}))
+    assert verbose.options[0].endswith(" auth2.c:*,!*:userauth_finish*")
+    wanted = "debug1: auth2.c:input_userauth_request():279 (pid=3): attempt 0 failures 0"
+    assert verbose.read(wanted).logged == wanted
+    assert verbose.read("debug1: sshd.c:main():2184 (pid=3): rexec start").logged is None
+
+
+@pytest.mark.parametrize(("version", "faults"), [((8, 4), 1), ((8, 5), 0)])
+def test_a_quiet_match_block_is_a_fault_where_it_cannot_be_overridden(tmp_path, version, faults):
+    (tmp_path / "a.conf").write_text('  loglevel="error"\nMatch User b\nLogLevel VERBOSE\n')
+    (tmp_path / "b.conf").write_text("Match User c\n")
+    config = tmp_path / "sshd_config"
+    config.write_text(
+        f"Include {tmp_path}/b.conf\nLogLevel QUIET\nMatch User a\nInclude {tmp_path}/a.*\n"
+    )
+    found = settings.from_dump(["sshd", "-f", str(config)], version, Result(0, "port 22", ""))
+    (said,) = found.faults() + found.warnings()
+    assert said.startswith(f"{tmp_path}/a.conf:1: ") and len(found.faults()) == faults
+
+
+def test_a_sleep_like_pams_elsewhere_is_not_pams_delay(root):
+    script = "import ctypes, select; ctypes.CDLL('libpam.so.0'); select.select([], [], [], 60)"
+    with subprocess.Popen([sys.executable, "-c", script]) as sleeper:
+        try:
+            wait_for(lambda: " 0x0" * 4 in processes.read(sleeper.pid, "syscall")[:20], "its sleep")
+            assert not in_pam_delay(sleeper.pid)
+        finally:
+            sleeper.kill()
