@@ -28,7 +28,7 @@ class Line(NamedTuple):
     place: str
     key: str  # in small letters
     value: str
-    in_match: bool
+    match: str  # the criteria of its Match block, or empty outside one
 
 
 class Settings(NamedTuple):
@@ -50,7 +50,7 @@ class Settings(NamedTuple):
         return self.values.get("persourcepenalties", "no") != "no"
 
     def _in_match(self, key: str) -> list[Line]:
-        return [line for line in self.lines if line.in_match and line.key == key]
+        return [line for line in self.lines if line.match and line.key == key]
 
     @property
     def quiet_matches(self) -> list[Line]:
@@ -83,13 +83,11 @@ class Settings(NamedTuple):
         for key, name in key_commands.NAMES.items():
             harm = "so its stderr is a socket, and it fails if it opens /dev/stderr"
             out_of_reach = [
-                line
-                for line in self.lines
-                if line.key == key and (line.in_match or not self.values)
+                line for line in self.lines if line.key == key and (line.match or not self.values)
             ]
             for line in out_of_reach:
                 if key_commands.needs_wrapping(line.value):
-                    where = "in a Match block" if line.in_match else "when `sshd -T` fails"
+                    where = "in a Match block" if line.match else "when `sshd -T` fails"
                     found.append(
                         f"{line.place}: the wrapper cannot reach an {name} {where}, {harm}; "
                         f"write it as {key_commands.BY_HAND}"
@@ -126,7 +124,7 @@ def from_dump(argv: Sequence[str], version: Version, dump: Result) -> Settings:
         values[key] = f"{values[key]} {value}" if key in values else value
     default = _default_file(argv[0])
     given = [os.path.abspath(path) for flag, path in zip(argv, argv[1:]) if flag == "-f"]
-    lines = _lines([default, *given][-1], os.path.dirname(default), False, 0)
+    lines = lines_in([default, *given][-1], os.path.dirname(default))
     return Settings(version, values, list(lines))
 
 
@@ -168,7 +166,8 @@ def _default_file(sshd: str) -> str:
     return next(filter(os.path.exists, paths), paths[0])
 
 
-def _lines(path: str, folder: str, in_match: bool, depth: int) -> Iterator[Line]:
+def lines_in(path: str, folder: str, match: str = "", depth: int = 0) -> Iterator[Line]:
+    """The settings of a file and of those that it includes, relative to `folder`."""
     text = ""
     with suppress(OSError), open(path, encoding="utf-8", errors="replace") as file:
         text = file.read()
@@ -177,12 +176,14 @@ def _lines(path: str, folder: str, in_match: bool, depth: int) -> Iterator[Line]
             continue
         key, value = found[1].lower(), found[2]
         if key == "match":
-            in_match = True  # until the file ends: `Match all` too overrides the command line
+            match = (
+                value or "all"
+            )  # until the file ends: `Match all` too overrides the command line
         elif key != "include":
-            yield Line(f"{path}:{number}", key, value, in_match)
+            yield Line(f"{path}:{number}", key, value, match)
         elif depth < _DEEPEST_INCLUDE:
             from glob import glob
 
             for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', value.partition(" #")[0]):
                 for included in sorted(glob(os.path.join(folder, quoted or bare))):
-                    yield from _lines(included, folder, in_match, depth + 1)
+                    yield from lines_in(included, folder, match, depth + 1)

@@ -159,7 +159,11 @@ class Sshd:
             self._announced.update(map(int, filter(None, listening.groups())))
             # There is one such message for each address.
             self._after(0.02, self._look_for_ports)
-        elif self._penalties.heard(text) and self._argv() != self._spawned:
+        elif (
+            self._settings.penalties
+            and self._penalties.heard(text)
+            and self._argv() != self._spawned
+        ):
             self._renew()
 
     def _look_for_ports(self) -> None:
