@@ -74,14 +74,18 @@ def _as_json(problem: Problem) -> dict[str, object]:
 def run(arguments: argparse.Namespace) -> int:
     config = load(arguments.config)
     problems = _problems(config)
-    status = _status(problems)
+    status, notes = _status(problems), lint.notes(config)
     if arguments.json:
         listed = list(map(_as_json, problems))
-        print(json.dumps({"file": config.path, "ok": not status, "problems": listed}))
+        print(
+            json.dumps({"file": config.path, "ok": not status, "problems": listed, "notes": notes})
+        )
         return status
     if not problems:
         print(f"{escape(config.path)}: fine")
     _show(problems)
+    for note in notes:
+        print(f"{escape(config.path)}: note: {note}")
     if config.broken:
         print("With this rulebook sshd would start, but no one would be blocked.")
     return status

@@ -94,7 +94,7 @@ class CatchUp:
         moment = stored.clock.wall(when)
         for event, decision, count in engine.judge(events, when):
             assert decision is not None
-            stored.history.append(Entry(moment, event.kind, event.address, event.user, count))
+            stored.history.append(Entry.of(event, moment, count))
             self._carry_out(event, decision, count)
 
     def _expire(self, now: float) -> None:

@@ -145,7 +145,7 @@ class Monitor:
                 self._names.resolve(event)
                 continue
             self.events[event.kind] += count
-            blocker.store.note(Entry(time.time(), event.kind, event.address, event.user, count))
+            blocker.store.note(Entry.of(event, time.time(), count))
             blocker.settle()
             if decision:
                 self._carry_out(event, decision, now)
