@@ -49,12 +49,12 @@ class Attempts:
         self._loop = loop
         self._on_record = on_record
         self._catch_up = catch_up
-        self._next_look: dict[int, Timer] = {}  # by the pid of the connection
+        self.under_way: dict[int, Timer] = {}  # the next look, by the connection's pid
 
     def heard(self, text: str, pid: int) -> None:
-        """Takes an ordinary message."""
-        if pid in self._next_look and text.startswith(_REPORTS):
-            self._next_look.pop(pid).cancel()
+        """Takes an ordinary message of a connection that has an attempt under way."""
+        if text.startswith(_REPORTS):
+            self.under_way.pop(pid).cancel()
 
     def debugged(self, message: Tagged, pid: int) -> None:
         """Takes a debugging message. The client's words are in the first function's alone."""
@@ -69,7 +69,7 @@ class Attempts:
                 self._on_record(Record(_USER + said.removeprefix("setting up authctxt for "), pid))
         elif function == "sshpam_respond":
             # Several answers, such as a password and a code, are one attempt.
-            if said.endswith(" 1 responses") and pid not in self._next_look:
+            if said.endswith(" 1 responses") and pid not in self.under_way:
                 self._begin(pid, in_child=True)
         elif function == "sshpam_query":
             # With a module that talks, this is sshd's only word of the failure.
@@ -81,10 +81,10 @@ class Attempts:
     def _begin(self, pid: int, in_child: bool) -> None:
         self._on_record(Record(_CHECKING, pid))
         look = partial(self._look, pid, in_child, time.monotonic())
-        self._next_look[pid] = self._loop.later(_FIRST_LOOK, look)
+        self.under_way[pid] = self._loop.later(_FIRST_LOOK, look)
 
     def _end(self, pid: int, outcome: str) -> None:
-        if look := self._next_look.pop(pid, None):
+        if look := self.under_way.pop(pid, None):
             look.cancel()
             self._on_record(Record(outcome, pid))
 
@@ -92,7 +92,7 @@ class Attempts:
         age = time.monotonic() - began
         pause = min(max(age / 4, _FIRST_LOOK), _LONGEST_PAUSE)
         look = self._loop.later(pause, partial(self._look, pid, in_child, began))
-        self._next_look[pid] = look
+        self.under_way[pid] = look
         if age > _GIVE_UP:
             self._end(pid, _RIGHT)
         elif _has_ended(pid) or any(
@@ -100,5 +100,5 @@ class Attempts:
         ):
             # What was seen may be of a later attempt, or follow a login that we have not read.
             self._catch_up()
-            if self._next_look.get(pid) is look:
+            if self.under_way.get(pid) is look:
                 self._end(pid, _WRONG)

@@ -19,6 +19,8 @@ from sshdfilter.wrapper.verbose import Verbose
 _DROPBEAR_STAMP = re.compile(r"\[(\d+)\] \w{3} [ \d]\d \d\d:\d\d:\d\d ")
 _FACILITIES = {"USER": 1, "DAEMON": 3, "AUTH": 4, **{f"LOCAL{n}": 16 + n for n in range(8)}}
 _LONGEST_IN_SYSLOG = 500
+# These are at INFO and need no other work, and a block may be waiting on them.
+_COMMONEST = ("Failed password ", "Invalid user ", "Connection closed by ", "Disconnected from ")
 # sshd escapes these for syslog, and not for stderr.
 _ESCAPES = {7: r"\a", 8: r"\b", 9: r"\t", 10: r"\n", 13: r"\r"}
 # Before 10.0 it escapes twice what its unprivileged child has said.
@@ -58,6 +60,8 @@ class Messages:
 
     def take(self, text: str, writer: Writer) -> None:
         pid = writer[0] if writer else None
+        # A logged-in user's own process holds the socket too, and has nothing to tell us.
+        believed = writer is None or writer[1] == self._uid
         if text.endswith("\r\n"):
             text = text[:-2]
         elif self._levels and pid not in (self.listener, None):
@@ -66,8 +70,14 @@ class Messages:
             text = text.removesuffix("\n")
             if stamp := _DROPBEAR_STAMP.match(text):
                 text, pid = text[stamp.end() :], pid or int(stamp[1])
-        # A logged-in user's own process holds the socket too, and has nothing to tell us.
-        believed = writer is None or writer[1] == self._uid
+        if text.startswith(_COMMONEST):
+            if believed:
+                self._believe(text, pid)
+            self._forward(INFO, text, pid, writer)
+        elif text:
+            self._take_other(text, pid, writer, believed)
+
+    def _take_other(self, text: str, pid: int | None, writer: Writer, believed: bool) -> None:
         logged: str | None = text
         if tagged := self.verbose.read(text):
             text, logged = tagged.plain, tagged.logged
@@ -77,16 +87,18 @@ class Messages:
                 return
         elif key_commands.SHELL in text and not text.endswith(" [preauth]"):
             logged = text = key_commands.without_shell(text, self._settings.values)
-        if not text:
-            return
         level, prefix = self._levels.of(text) if self._levels else (INFO, "")
         if believed:
-            self._attempts.heard(text, pid or 0)
-            self._loop.call(self._on_record, Record(prefix + text, pid))
+            self._believe(prefix + text, pid)
         if logged:
             self._forward(level, prefix + logged, pid, writer)
         if pid in (self.listener, None):
             self._on_listener(text)
+
+    def _believe(self, text: str, pid: int | None) -> None:
+        if pid and pid in self._attempts.under_way:
+            self._attempts.heard(text, pid)
+        self._loop.call(self._on_record, Record(text, pid))
 
     def _forward(self, level: int, text: str, pid: int | None, writer: Writer) -> None:
         if self._levels and not text.isprintable():
