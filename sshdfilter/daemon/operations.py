@@ -224,7 +224,7 @@ class Operations:
         feeds: set[str] = set()
         for target in targets:
             block = self._ledger.lift(target, now)
-            self._ledger.counts.drop(target)
+            self._ledger.tallies.clear(target)
             feeds.update(feeds_of(block))
             quiet = len(targets) > 1 and block is not None and block.origin in _LISTED
             self._blocker.release(target, why, change.part(), quiet=quiet)
@@ -232,7 +232,7 @@ class Operations:
 
     def _clear_counts(self, target: str) -> None:
         for key in self._related(target):
-            self._ledger.counts.drop(key)
+            self._ledger.tallies.clear(key)
 
     def _unblock(self, now: float, change: _Change, address: str) -> Answer:
         target = _target(address)
