@@ -14,28 +14,19 @@ from contextlib import suppress
 from sshdfilter.core.options import Options
 from sshdfilter.system import processes
 from sshdfilter.wrapper.command_line import is_dropbear
+from sshdfilter.wrapper.settings import lines_in
 
 SSHD_CONFIG = "/etc/ssh/sshd_config"
-_SETTING = re.compile(r"^\s*(\w+)[\s=]+([^#\n]+)", re.M)
 _LISTEN = "0A"
 
 
-def settings(path: str, match: str = "", depth: int = 0) -> list[tuple[str, str, str]]:
+def settings(path: str) -> list[tuple[str, str, str]]:
     """Each keyword in lower case, its first value, and the `Match` criteria that it is under."""
     found = []
-    with suppress(OSError), open(path, encoding="latin-1") as file:
-        for key, value in _SETTING.findall(file.read()):
-            key, values = key.lower(), value.replace('"', "").split() or [""]
-            if key == "match":
-                match = "" if values[0].lower() == "all" else " ".join(values)
-            elif key != "include":
-                found.append((key, values[0], match))
-            elif depth < 4:
-                from glob import glob
-
-                patterns = [os.path.join(os.path.dirname(SSHD_CONFIG), each) for each in values]
-                for included in sorted(each for pattern in patterns for each in glob(pattern)):
-                    found += settings(included, match, depth + 1)
+    for line in lines_in(path, os.path.dirname(SSHD_CONFIG)):
+        first, *_ = line.value.replace('"', "").split() or [""]
+        match = line.match.partition(" #")[0].strip()
+        found.append((line.key, first, "" if match.lower() == "all" else match))
     return found
 
 
