@@ -22,12 +22,13 @@ class JsonLines(Observer):
     def judged(self, event: Event, decision: Decision, count: int, line: int, run: Replay) -> None:
         # Put together here, since encoding a dict takes longer than recognising the event.
         end = f'"time":{"null" if run.first is None else int(run.when)}{self._files[run.rank]}'
-        self._pending.append(
-            f'{{"type":"event","line":{line},"kind":"{event.kind}","address":"{event.address}",'
-            f'"user":{dumps(event.user)},"count":{count},'
-            f'"stopped":{"true" if decision.outcome == STOPPED else "false"},'
-            f'"tally":{decision.tally},{end}}}\n'
-        )
+        if count:
+            self._pending.append(
+                f'{{"type":"event","line":{line},"kind":"{event.kind}","address":"{event.address}",'
+                f'"user":{dumps(event.user)},"count":{count},'
+                f'"stopped":{"true" if decision.outcome == STOPPED else "false"},'
+                f'"tally":{decision.tally},{end}}}\n'
+            )
         if decision.outcome == BLOCKED and (block := decision.block):
             self._pending.append(
                 f'{{"type":"block","line":{line},"address":"{decision.target}",'
@@ -66,7 +67,8 @@ class History(Observer):
         self._add = add
 
     def judged(self, event: Event, decision: Decision, count: int, line: int, run: Replay) -> None:
-        self._add(Entry(run.when, event.kind, event.address, event.user, count))
+        if count:
+            self._add(Entry.of(event, run.when, count))
         if decision.outcome == BLOCKED and (block := decision.block):
             seconds = finite(block.seconds)
             self._add(Entry(run.when, BLOCK, decision.target, None, 1, seconds, block.rule))

@@ -12,6 +12,7 @@ from sshdfilter import config
 from sshdfilter.config.packs import recogniser_for
 from sshdfilter.core.events import Event
 from sshdfilter.core.ledger import Ledger
+from sshdfilter.resources import resource
 from sshdfilter.sources import forgeable
 from tests.unit.sources.rig import Rig, line
 
@@ -114,6 +115,16 @@ def test_a_wrapped_sshds_journal_counts_each_attempt_once(replay, tmp_path):
     ]
     (tmp_path / "log").write_text("".join(f"{json.dumps(entry)}\n" for entry in entries))
     assert replay(tmp_path / "log")[1]["failures"] == 2
+
+
+def test_a_password_for_an_unknown_user_is_one_row(replay, tmp_path):
+    said = [
+        f"Invalid user x from {GUESSER} port 4000",
+        f"Failed password for invalid user x from {GUESSER} port 4000 ssh2",
+    ]
+    (tmp_path / "log").write_bytes(b"".join(map(line, said)))
+    shipped = resource("etc", "sshdfilterrc")
+    assert [row["count"] for row in replay("--config", shipped, tmp_path / "log")[0]] == [1]
 
 
 def test_replay_tells_of_lines_under_another_tag(replay, tmp_path):
