@@ -94,6 +94,11 @@ class PendingLimit:
             queue.heard = monotonic()
             self._look_in(_SHORTLY)
 
+    def logged_in(self, address: str) -> None:
+        """An sshd before 8.5 announces no connection, but the kernel counts its banners still."""
+        if self._places < FOREVER:
+            self._mark_known(address)
+
     def _open(self, pid: int, peer: Peer) -> None:
         address, ledger, now = peer[0], self._blocker.ledger, self._blocker.clock.now()
         if not ledger.is_stranger(address, now):

@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from tests.lab import FRIEND, FRIEND6, GUESSER, GUESSER6, rulebook, wait_for
+from tests.lab import FRIEND, FRIEND6, GUESSER, GUESSER6, PASSWORD, rulebook, wait_for
 
 everywhere = pytest.mark.parametrize(
     ("firewall", "guesser", "friend", "target"),
@@ -165,3 +165,20 @@ def test_instances_keep_to_their_own_chains_and_ports(server):
     assert first.stop() == 0
     assert not server.reachable(GUESSER, 2222)
     assert len(server.json("list", env={"SSHDFILTERRC": "/etc/second"})) == 1
+
+
+def test_a_login_on_a_connection_that_was_ended_lifts_nothing_and_earns_nothing(lab):
+    server = lab.server(pam=True)
+    server.write("/run/hold", "touch /run/held; until [ -e /run/go ]; do sleep 0.05; done")
+    slow = "account required pam_exec.so /bin/sh /run/hold\n"
+    server.write("/etc/pam.d/sshd", server.read("/etc/pam.d/sshd") + slow)
+    daemon = server.start_filter(rulebook("0,10m = DEFAULT"))
+    server.raw(GUESSER).password("alice", PASSWORD, timeout=0.2)
+    wait_for(server.path("/run/held").exists, "PAM to take the password")
+    server.guess(GUESSER, "bob")
+    daemon.expect(f"blocked {GUESSER}")
+    wait_for(lambda: not server.connections(GUESSER), "the connections to end")
+    server.write("/run/go", "")
+    daemon.expect(f"{GUESSER} had the right credentials for 'alice'")
+    assert not server.reachable(GUESSER)
+    assert "accepted" not in server.json("status")["events"]
