@@ -145,6 +145,8 @@ class Monitor:
                 self._names.resolve(event)
                 continue
             self.events[event.kind] += count
+            if event.kind == ACCEPTED:
+                self._pending.logged_in(event.address)
             blocker.store.note(Entry.of(event, time.time(), count))
             blocker.settle()
             if decision:
