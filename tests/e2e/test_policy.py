@@ -3,6 +3,8 @@
 import signal
 from pathlib import Path
 
+import pytest
+
 from tests.lab import FRIEND, GUESSER, GUESSER6, PASSWORD, rulebook, wait_for
 
 FIRST_RULEBOOK = (Path(__file__).parents[1] / "fixtures" / "sshdfilterrc-1").read_text()
@@ -150,3 +152,63 @@ def test_debug_explains_a_line_and_replay_says_the_same(server):
     pasted = server.sshdfilter("replay", "-", input=f"{line}\n")
     assert pattern in pasted.stdout + pasted.stderr
     assert verdict in pasted.stdout + pasted.stderr
+
+
+@pytest.mark.parametrize("how", ["reload", "start", "offline"])
+def test_deleting_a_minus_line_lifts_its_blocks(server, how):
+    daemon = server.start_filter(rulebook(ip=[f"-{GUESSER}", f"-{GUESSER6}"]))
+    for source in (GUESSER, GUESSER6):
+        probe(server, source)
+        daemon.expect(f"blocked {source}")
+    rules = rulebook(ip=[f"-{GUESSER6}"])
+    if how == "reload":
+        reload(server, daemon, rules)
+    elif how == "start":
+        daemon.stop()
+        server.start_filter(rules)
+    else:
+        server.sshdfilter("block", "203.0.113.1")  # which returns once all is on disk
+        daemon.signal(signal.SIGKILL)
+        daemon.wait()
+        server.write("/etc/sshdfilterrc", rules)
+        server.sshdfilter("unblock", "203.0.113.1")
+    wait_for(lambda: server.reachable(GUESSER), "the ban to be lifted")
+    assert [row["address"] for row in server.json("list")] == [GUESSER6]
+    assert not server.reachable(GUESSER6)
+
+
+def connect_admits(server, client):
+    return server.sshdfilter("connect", client, check=False).returncode == 0
+
+
+def test_connect_lifts_the_block_of_a_deleted_minus_line(server):
+    server.write("/var/log/auth.log", "")
+    for lines, admitted in (([f"-{GUESSER}"], False), ([], True)):
+        server.write("/etc/sshdfilterrc", rulebook(ip=lines, logsource="/var/log/auth.log"))
+        assert connect_admits(server, GUESSER) == admitted
+        assert len(server.json("list")) == (not admitted)
+
+
+def test_connect_keeps_a_hole_in_its_firewall(server):
+    options = {"logsource": "/var/log/auth.log", "firewall": "nftables", "ip4prefix": 24}
+    server.start_sshd()
+    server.write("/var/log/auth.log", "")
+    server.write("/etc/sshdfilterrc", rulebook("0,1h = DEFAULT", **options))
+    assert connect_admits(server, GUESSER)
+    failure = f"Jan  1 00:00:00 host sshd[9]: Failed password for root from {GUESSER} port 9 ssh2"
+    with server.path("/var/log/auth.log").open("a") as log:
+        print(failure, file=log)
+    assert not connect_admits(server, GUESSER)
+    wait_for(lambda: not server.reachable(FRIEND), "the network to be blocked")
+    server.sshdfilter("allow", FRIEND)
+    assert connect_admits(server, FRIEND) and server.reachable(FRIEND)
+    assert not connect_admits(server, GUESSER) and not server.reachable(GUESSER)
+
+
+def test_the_hole_of_a_timed_allowance_closes(server):
+    server.start_filter(rulebook())
+    server.sshdfilter("block", "198.51.100.0/24")
+    server.sshdfilter("allow", FRIEND, "1h")
+    assert server.reachable(FRIEND) and not server.reachable(GUESSER)
+    server.sshdfilter("allow", "--force", FRIEND, "1")
+    wait_for(lambda: not server.reachable(FRIEND), "the hole to close")

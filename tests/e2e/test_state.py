@@ -2,15 +2,21 @@
 
 import glob
 import random
+import shutil
 import signal
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
+from sshdfilter.config import parse
+from sshdfilter.core.ledger import Ledger
+from sshdfilter.state import database
+from sshdfilter.text import FOREVER
 from tests.lab import FRIEND, GUESSER, rulebook, wait_for
 
 STATE = "/var/lib/sshdfilter/SSHD.sqlite"
@@ -70,6 +76,26 @@ def test_state_of_format_1_opens_whole(server):
     assert not server.reachable(GUESSER)
     server.guess(OTHER)
     daemon.expect(f"blocked {OTHER} for 1h: 3 failures")
+
+
+def test_state_of_format_1_is_upgraded_by_the_first_write_and_loses_nothing(tmp_path):
+    path = str(shutil.copy(FIXTURES / "state-1.sqlite", tmp_path))
+
+    def read(write):
+        ledger = Ledger(parse(""), live=True)
+        with closing(database.connect(path)) as db:
+            database.load(db, ledger)
+            if write:
+                database.save(db, [{}])
+            rows = {name: table.rows for name, table in ledger.tables.items()}
+            return db.execute("PRAGMA user_version").fetchone()[0], rows, database.read_meta(db)
+
+    version, rows, meta = read(write=False)
+    assert version == 1  # an older daemon may still be writing to it
+    assert read(write=True) == read(write=False) == (2, rows, meta)
+    assert all(rows[name] for name in ("blocks", "counts", "offences", "logins", "allowed"))
+    for block in rows["blocks"].values():
+        assert block.since == (None if block.until == FOREVER else block.until - block.seconds)
 
 
 def test_state_is_roots_alone(server):
