@@ -16,6 +16,7 @@ from tests.e2e.loggers import (
 )
 from tests.e2e.test_standalone import AS_ALICE, follow
 from tests.lab import FRIEND, GUESSER, SSHDFILTER, wait_for
+from tests.unit.sources.test_cases import CASES
 
 # Holds a listener and a connection to it, as anyone's program may.
 LISTENER = """
@@ -221,3 +222,22 @@ def test_replaying_a_wrapped_sshds_journal_gives_the_daemons_events(server):
     events = {kind: count for kind, count in summary["kinds"].items() if count}
     assert events == server.json("status")["events"] == {"invalid": 3, "accepted": 1, "failed": 5}
     assert [row["address"] for row in rows if row["type"] == "block"] == [GUESSER]
+
+
+def test_pams_lines_alone_block_though_no_other_line_follows(server):
+    server.write(AUTH_LOG, "")
+    daemon = follow(server, AUTH_LOG)
+    append(server, (CASES / "pam-only.log").read_text())
+    daemon.expect("blocked 203.0.113.5")
+
+
+def test_another_service_is_read_from_the_journal_if_root_wrote_it(server):
+    start_journald(server)
+    rules = "SECTION SERVICE postfix\nlogsource=journal\n0,10m = DEFAULT\n"
+    daemon = server.start_filter(rules)
+    daemon.expect("postfix: guarding port")
+    said = "warning: unknown[{}]: SASL LOGIN authentication failed: UGFzc3dvcmQ6"
+    server.run(*AS_ALICE, "logger", "-t", "postfix/smtpd", said.format(FRIEND))
+    server.run("logger", "-t", "postfix/submission/smtpd", said.format(GUESSER))
+    daemon.expect(f"postfix: blocked {GUESSER}")
+    assert FRIEND not in daemon.output and server.reachable(GUESSER)
