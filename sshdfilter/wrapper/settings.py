@@ -75,6 +75,11 @@ class Settings(NamedTuple):
             "password counts only if sshd reports it"
             for line in self._in_match("logverbose")
         ]
+        if (0, 0) < self.version < (8, 5) and self.level <= INFO_LEVEL:
+            found.append(
+                "this sshd does not announce its connections, so max_pending sets no bound; "
+                "set LogLevel VERBOSE"
+            )
         return found + self.hazards()
 
     def hazards(self) -> list[str]:

@@ -47,9 +47,14 @@ def test_a_quiet_match_block_is_a_fault_where_it_cannot_be_overridden(tmp_path, 
     config.write_text(
         f"Include {tmp_path}/b.conf\nLogLevel QUIET\nMatch User a\nInclude {tmp_path}/a.*\n"
     )
-    found = settings.from_dump(["sshd", "-f", str(config)], version, Result(0, "port 22", ""))
+    found = settings.from_dump(["sshd", "-f", str(config)], version, Result(0, "loglevel VERBOSE", ""))
     (said,) = found.faults() + found.warnings()
     assert said.startswith(f"{tmp_path}/a.conf:1: ") and len(found.faults()) == faults
+
+
+def test_an_old_sshd_must_be_verbose_for_max_pending():
+    (warning,) = settings.Settings((8, 4), {"loglevel": "INFO"}).warnings()
+    assert "max_pending" in warning
 
 
 def test_a_sleep_like_pams_elsewhere_is_not_pams_delay(root):
