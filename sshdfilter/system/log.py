@@ -61,6 +61,8 @@ class Log:
         self.wants_syslog = syslog
         self._may_speak_for_others = hasattr(socket, "SCM_CREDENTIALS")
         self._syslog: socket.socket | None = None
+        self._ending = b""
+        self._second, self._stamp = 0, ""
         self._waiting: deque[tuple[int, str, int, float, str, Senders]] = deque()
         self._stuck_on: int | None = None
 
@@ -111,16 +113,17 @@ class Log:
         self, priority: int, tag: str, pid: int, when: float, message: str, senders: Senders
     ) -> int | None:
         """Returns the descriptor to wait for, if it takes nothing now."""
-        line = f"{time.ctime(when)[4:19]} {tag}[{pid}]: {escape(message)}"[:_LONGEST].encode()
+        if int(when) != self._second:
+            self._second, self._stamp = int(when), time.ctime(when)[4:19]
+        line = f"{self._stamp} {tag}[{pid}]: {escape(message)}"[:_LONGEST].encode()
         # Twice, since syslog may have been restarted since the last message.
         for _ in range(2 if self.wants_syslog else 0):
-            link = self._syslog = self._syslog or _connect_syslog()
+            link = self._syslog or self._connect()
             if link is None:
                 break
             try:
-                ending = b"\0" if link.type == socket.SOCK_STREAM else b""
                 priority |= 0 if priority > DEBUG else AUTHPRIV
-                self._send_as(senders, link, b"<%d>%s%s" % (priority, line, ending))
+                self._send_as(senders, link, b"<%d>%s%s" % (priority, line, self._ending))
                 return None
             except BlockingIOError:
                 return link.fileno()
@@ -137,6 +140,11 @@ class Log:
         except OSError:
             self.dropped += 1
         return None
+
+    def _connect(self) -> socket.socket | None:
+        link = self._syslog = _connect_syslog()
+        self._ending = b"\0" if link and link.type == socket.SOCK_STREAM else b""
+        return link
 
     def _send_as(self, senders: Senders, link: socket.socket, data: bytes) -> None:
         """The journal files a message under the process that the kernel names as its sender."""

@@ -47,7 +47,9 @@ def test_a_quiet_match_block_is_a_fault_where_it_cannot_be_overridden(tmp_path, 
     config.write_text(
         f"Include {tmp_path}/b.conf\nLogLevel QUIET\nMatch User a\nInclude {tmp_path}/a.*\n"
     )
-    found = settings.from_dump(["sshd", "-f", str(config)], version, Result(0, "loglevel VERBOSE", ""))
+    found = settings.from_dump(
+        ["sshd", "-f", str(config)], version, Result(0, "loglevel VERBOSE", "")
+    )
     (said,) = found.faults() + found.warnings()
     assert said.startswith(f"{tmp_path}/a.conf:1: ") and len(found.faults()) == faults
 
