@@ -27,7 +27,7 @@ OWN_FOLDER = "/etc/sshdfilter.d/services"
 _FILE_NAME = re.compile(r"([a-z0-9][a-z0-9-]*)\.ini")
 _LISTS = ("processes", "tags", "logs", "users")
 _KEYS = ("title", "ports", "udp_ports", *_LISTS, "headers", "tested", "spans", "spans_live")
-_PATTERN_KEYS = ("role", "match", "witness", "twice", "samples", "misses")
+_PATTERN_KEYS = ("role", "match", "witness", "twice", "advice", "samples", "misses")
 
 
 def names() -> list[str]:
@@ -177,4 +177,5 @@ def _pattern(pack: str, title: str, section: Any) -> ServicePattern:
     except ValueError as error:
         raise ValueError(f"[{title}] {error}") from None
     witness = section.get("witness", "")
-    return ServicePattern(f"{pack}/{title}", role, expression, witness, twice == "yes")
+    advice = " ".join(section.get("advice", "").split())
+    return ServicePattern(f"{pack}/{title}", role, expression, witness, twice == "yes", advice)

@@ -25,6 +25,7 @@ from sshdfilter.core.service_recogniser import ServiceRecogniser
 from sshdfilter.errors import Fault
 from sshdfilter.system.listeners import Listener, Listeners
 from sshdfilter.system.locks import run_path
+from sshdfilter.text import show_duration
 
 _LONGEST_CHAIN = 20
 _SYSLOG_DAEMONS = ("rsyslogd", "syslog-ng", "syslogd", "metalog")
@@ -191,9 +192,22 @@ def _derived(
 
 def _user_lines(config: Config, section: ServiceSection) -> list[UserLine]:
     """A section's lines take the place of USERPOLICY's. Trust stays, unless they say otherwise."""
+    inherited = list(map(_for_retrying_clients, config.user_lines))
     if not section.user_lines:
-        return list(config.user_lines)
-    return [*section.user_lines, *(x for x in config.user_lines if x.subject == "TRUSTED")]
+        return inherited
+    return [*section.user_lines, *(x for x in inherited if x.subject == "TRUSTED")]
+
+
+def _for_retrying_clients(line: UserLine) -> UserLine:
+    """A phone repeats its old password for days, and would use up any count that lasts as long.
+
+    A fixed line's count starts afresh after each block, so a guesser is no faster for this.
+    """
+    if line.subject != "TRUSTED" or not (line.fixed and line.window and line.seconds):
+        return line
+    window = min(line.window, line.seconds)
+    text = re.sub("/[^,]*", f"/{show_duration(window)}", line.text, count=1)
+    return line._replace(window=window, text=text)
 
 
 def existing_logs(pack: ServicePack) -> list[str]:

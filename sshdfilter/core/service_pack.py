@@ -17,7 +17,7 @@ SPLIT = "split"
 IGNORE = "ignore"
 ROLES = (FAILED, INVALID, SUSPECT, LOGIN, CONNECT, CLOSE, SPLIT, IGNORE)
 
-GROUPS = ("address", "user", "port", "invalid", "attempts", "session", "witness")
+GROUPS = ("address", "host", "user", "port", "invalid", "attempts", "void", "session", "witness")
 HEADER_GROUPS = ("pid", "stamp", "year", "month", "day", "clock", "zone")
 
 
@@ -37,6 +37,7 @@ class ServicePattern(NamedTuple):
     expression: re.Pattern[str]
     witness: str = ""
     twice: bool = False  # syslog is sent each such message twice
+    advice: str = ""  # for `status`, when such a failure can be held against nobody
 
     @property
     def open_ended(self) -> bool:

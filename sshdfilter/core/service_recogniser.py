@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 from sshdfilter.addresses import parse_address
@@ -21,6 +21,7 @@ MOST_ATTEMPTS = 1000  # in one record
 MOST_SESSIONS = 10_000
 SESSION_TIME = 3600
 COPY_TIME = 1
+ADVICE_TIME = 3600
 _LONGEST_FIELD = 256
 
 _Key = TypeVar("_Key")
@@ -31,6 +32,7 @@ class ServiceMatch(NamedTuple):
     pattern: int  # its place in the pack
     pid: int | None  # from the server's own header
     address: str | None
+    unverified: bool  # the address may be a reverse DNS name that spells one
     user: str | None
     port: int | None
     invalid: bool
@@ -47,11 +49,16 @@ class _Session(NamedTuple):
 
 
 class ServiceRecogniser:
-    def __init__(self, pack: ServicePack) -> None:
+    def __init__(
+        self, pack: ServicePack, connected: Callable[[str], bool] = lambda address: True
+    ) -> None:
+        """`connected` says whether an address is one of the server's clients just now."""
         self.unrecognised = 0
         self.last_pattern: str | None = None
         self.idle: list[str] = []
         self._pack = pack
+        self._connected = connected
+        self._advised: dict[str, float] = {}
         self._borrows = [not _has_address(pattern) for pattern in pack.patterns]
         self._sessions: OrderedDict[str | int, _Session] = OrderedDict()
         self._uncopied: OrderedDict[int, tuple[int, float]] = OrderedDict()
@@ -73,14 +80,16 @@ class ServiceRecogniser:
                 fields = {name: each[:_LONGEST_FIELD] for name, each in fields_in(found).items()}
                 whole = pattern.open_ended or not _maybe_cut(text)
                 attempts = _number(fields.get("attempts"))
+                address = fields.get("address") or fields.get("host", "")
                 return ServiceMatch(
                     place,
                     _number(pid),
-                    parse_address(fields.get("address", "")) if whole else None,
+                    parse_address(address) if whole else None,
+                    "host" in fields,
                     fields.get("user"),
                     _number(fields.get("port")),
                     "invalid" in fields or pattern.role == roles.INVALID,
-                    1 if attempts is None else attempts,
+                    1 if attempts is None else max(0, attempts - ("void" in fields)),
                     fields.get("session"),
                     fields.get("witness", pattern.witness),
                 )
@@ -101,6 +110,8 @@ class ServiceRecogniser:
             _keep(self._split, pid, True)
         if is_rest or pattern.role in (roles.IGNORE, roles.SPLIT):
             return ()
+        if match.unverified and match.address and not self._connected(match.address):
+            match = match._replace(address=None)
         key = match.session or match.pid or pid
         if pattern.role in (roles.CONNECT, roles.CLOSE):
             if key:
@@ -112,7 +123,17 @@ class ServiceRecogniser:
             match = self._joined(match, key, now)
         if pattern.twice and pid is not None:
             repeat = self._without_copies(text, pid, now, repeat)
+        if pattern.advice and match.address is None:
+            self._advised[pattern.advice] = now
         return self._events(pattern.role, match, text, now, repeat)
+
+    def faults(self, now: float) -> list[str]:
+        """Why wrong passwords have lately gone uncounted, and the cure."""
+        return [
+            f"a wrong password could be held against nobody: {advice}; then run sshdfilter reload"
+            for advice, when in self._advised.items()
+            if now - when < ADVICE_TIME
+        ]
 
     def adopt(self, other: ServiceRecogniser) -> None:
         """Carries on from the recogniser of the pack before a reload."""
@@ -166,7 +187,7 @@ def _maybe_cut(text: str) -> bool:
 
 
 def _has_address(pattern: ServicePattern) -> bool:
-    return "address" in map(field_of, pattern.expression.groupindex)
+    return not {"address", "host"}.isdisjoint(map(field_of, pattern.expression.groupindex))
 
 
 def _names_witness(pattern: ServicePattern) -> bool:
