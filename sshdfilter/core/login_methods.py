@@ -5,11 +5,17 @@ from __future__ import annotations
 from sshdfilter.core.events import ACCEPTED, Event
 
 KEY = "key"
+PASSWORD = "password"  # or an answer to PAM's prompt
 
 # OpenSSH's and Dropbear's. A client's text comes only later in these messages.
-_BY_KEY = ("Accepted publickey ", "Accepted hostbased ", "Pubkey auth ", "pubkey auth ")
+_STARTS = {
+    KEY: ("Accepted publickey ", "Accepted hostbased ", "Pubkey auth "),
+    PASSWORD: ("Accepted password ", "Accepted keyboard-interactive", "Password ", "PAM password "),
+}
 
 
 def method_of(event: Event) -> str | None:
-    """KEY, or None for all that may have been a password or is no login."""
-    return KEY if event.kind == ACCEPTED and event.evidence.startswith(_BY_KEY) else None
+    """None if the message does not say, or is of no login."""
+    if event.kind != ACCEPTED:
+        return None
+    return next((name for name, how in _STARTS.items() if event.evidence.startswith(how)), None)

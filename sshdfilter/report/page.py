@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
@@ -15,7 +16,7 @@ from sshdfilter.text import escape, show_duration
 _MOST_BARS = 62
 
 
-def _render(summary: Summary, title: str) -> str:
+def _render(summary: Summary, title: str, facts: dict[str, Any]) -> str:
     templates = Environment(
         loader=FileSystemLoader(os.path.dirname(__file__)),
         autoescape=True,
@@ -26,7 +27,7 @@ def _render(summary: Summary, title: str) -> str:
     return templates.get_template("page.html").render(
         title=escape(title),
         version=__version__,
-        facts=summary.facts(),
+        facts=facts,
         periods=summary.timeline.periods(_MOST_BARS),
         attacks=summary.attacks(),
         plots=plots,
@@ -45,9 +46,12 @@ def check_path(path: str) -> None:
         raise UsageFault(f"--html would overwrite {path}; expected a new file, or one named .html")
 
 
-def write_page(summary: Summary, path: str, title: str) -> None:
+def write_page(
+    summary: Summary, path: str, title: str, facts: dict[str, Any] | None = None
+) -> None:
+    """`facts` are the summary's, with what `report` adds from this host."""
     check_path(path)
-    page = _render(summary, title)
+    page = _render(summary, title, facts or summary.facts())
     try:
         with open(path, "w", encoding="utf-8") as file:
             file.write(page)

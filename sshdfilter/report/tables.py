@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from sshdfilter.text import escape, show_duration, show_time
 
 NOTHING = "No guess, probe, login or block is on record."
-INEXACT = (
+_INEXACT = (
     "There were too many addresses or names to keep them all. Guesses, probes, logins and blocks "
     "are exact in total; the other figures are lower bounds."
 )
@@ -17,6 +17,10 @@ INEXACT = (
 
 def _show_text(text: str) -> str:
     return escape(text) if text.strip(" ") else f'"{text}"'
+
+
+def _show_start(moment: float | None) -> str:
+    return "-" if moment is None else show_time(moment)
 
 
 def _show_number(number: int) -> str:
@@ -30,13 +34,14 @@ class Column(NamedTuple):
 
     @property
     def is_text(self) -> bool:
-        return self.show is _show_text
+        return self.show in (_show_text, escape)
 
 
 class Table(NamedTuple):
     title: str
     columns: tuple[Column, ...]
     rows: list[list[str]]
+    note: str = ""
 
 
 _ADDRESS = Column("Address", "address", _show_text)
@@ -55,6 +60,13 @@ _TOTALS = (
     Column("Sources", "sources"),
     Column("Names", "names"),
 )
+_BLOCKED = (
+    _ADDRESS,
+    Column("Since", "since", _show_start),
+    Column("Left", "seconds_left", show_duration),
+    Column("Why", "reason", escape),
+)
+_SERVICES = (Column("Service", "service", _show_text), _GUESSES, _LOGINS, _BLOCKS)
 _RANKINGS = {
     "sources": ("Top sources", (_ADDRESS, _GUESSES, _PROBES, _LOGINS, _LAST)),
     "names": ("Top names", (Column("Name", "user", _show_text), _GUESSES)),
@@ -72,8 +84,29 @@ def span(facts: dict[str, Any]) -> str:
     return f"{show_time(facts['first'])} to {show_time(facts['last'])} {zone}"
 
 
+def notes(facts: dict[str, Any]) -> list[str]:
+    """What the report lacks, and why."""
+    return [*map(escape, facts.get("notes", ())), *[_INEXACT] * (not facts["exact"])]
+
+
 def totals(facts: dict[str, Any]) -> Table:
     return _table("Totals", _TOTALS, [facts["totals"]])
+
+
+def blocked(facts: dict[str, Any]) -> list[Table]:
+    """No table for a replay, or if they could not be read."""
+    if not (now := facts.get("blocked")):
+        return []
+    table = _table(f"Blocked now: {now['total']:,}", _BLOCKED, now["latest"])
+    cut = now["total"] > len(table.rows)
+    return [table._replace(note="These are the latest. For all: sshdfilter list" * cut)]
+
+
+def services(facts: dict[str, Any]) -> list[Table]:
+    if not facts.get("services"):
+        return []
+    table = _table("Other services", _SERVICES, facts["services"])
+    return [table._replace(note="For one in full: sshdfilter report --service NAME")]
 
 
 def rankings(facts: dict[str, Any]) -> list[Table]:

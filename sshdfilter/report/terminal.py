@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from rich.console import Console
+from rich.console import Console, Group, RenderableType
+from rich.padding import Padding
+from rich.table import Column
 from rich.table import Table as Grid
 from rich.text import Text
 
@@ -19,12 +21,25 @@ def _grid() -> Grid:
     return Grid(box=None, pad_edge=False, header_style="dim", padding=(0, 0, 0, 2))
 
 
-def _ranking(table: tables.Table, width: int) -> Grid:
+def _with_reasons(table: tables.Table, widths: list[int]) -> Group:
+    def line(cells: list[str]) -> str:
+        return "  ".join(map(str.ljust, cells[:-1], widths))
+
+    lines: list[RenderableType] = [Text(line([each.heading for each in table.columns]), "dim")]
+    for row in table.rows:
+        lines += [Text(line(row)), Padding(Text(row[-1]), (0, 0, 0, 4))]
+    return Group(*lines)
+
+
+def _ranking(table: tables.Table, width: int) -> RenderableType:
     # An address is never cut or folded for the sake of a date: the time of day goes first.
     rows, columns = table.rows, table.columns
     widths = [max(map(len, cells)) for cells in zip([each.heading for each in columns], *rows)]
     if columns[-1].field == "last" and sum(widths) + 2 * (len(widths) - 1) > width:
         rows = [[*row[:-1], row[-1].split()[0]] for row in rows]
+    # Nor for the sake of a reason: that gets a line of its own below it.
+    if columns[-1].field == "reason":
+        return _with_reasons(table, widths)
     grid = _grid()
     for column in columns:
         if column.is_text:
@@ -58,21 +73,42 @@ def render(facts: dict[str, Any], title: str) -> str:
     with console.capture() as captured:
         console.print(title, style="bold")
         console.print(tables.NOTHING if facts["first"] is None else tables.span(facts))
-        if facts["first"] is not None:
-            _print_tables(console, facts)
+        _print_sections(console, facts)
     # rich ends a cell that it has cut with an ellipsis, whatever the encoding.
     text = captured.get().replace("…", "~") if console.options.ascii_only else captured.get()
     return "\n".join(line.rstrip() for line in text.splitlines())
 
 
-def _print_tables(console: Console, facts: dict[str, Any]) -> None:
-    every = [tables.totals(facts), *tables.rankings(facts)]
-    sections = [(table.title, _ranking(table, console.width)) for table in every]
-    if periods := facts["periods"]:
-        title = f"Over time, {show_duration(periods[0]['seconds'])} a row"
-        sections.append((title, _over_time(periods, "#" if console.options.ascii_only else "■")))
-    for title, grid in sections:
-        console.print(f"\n{title}", style="bold")
+def _print_advice(console: Console, advice: list[dict[str, str]]) -> None:
+    console.print("\nWhat to do", style="bold")
+    for number, each in enumerate(advice, 1):
+        grid = Grid.grid(Column(no_wrap=True), Column(overflow="fold"), padding=(0, 1))
+        grid.add_row(f"{number}.", Text(each["finding"], style="yellow"))
+        grid.add_row("", Text(each["action"]))
         console.print(grid)
-    if not facts["exact"]:
-        console.print(f"\n{tables.INEXACT}")
+
+
+def _print_table(console: Console, table: tables.Table) -> None:
+    console.print(f"\n{table.title}", style="bold")
+    if table.rows:
+        console.print(_ranking(table, console.width))
+    if table.note:
+        console.print(table.note, style="dim")
+
+
+def _print_sections(console: Console, facts: dict[str, Any]) -> None:
+    if facts.get("advice"):
+        _print_advice(console, facts["advice"])
+    totals = [tables.totals(facts)] if facts["first"] is not None else []
+    for table in (
+        *totals,
+        *tables.services(facts),
+        *tables.blocked(facts),
+        *tables.rankings(facts),
+    ):
+        _print_table(console, table)
+    if periods := facts["periods"]:
+        console.print(f"\nOver time, {show_duration(periods[0]['seconds'])} a row", style="bold")
+        console.print(_over_time(periods, "#" if console.options.ascii_only else "■"))
+    for note in tables.notes(facts):
+        console.print(f"\n{note}")

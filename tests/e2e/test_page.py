@@ -86,7 +86,13 @@ def test_the_page_stands_alone_draws_its_plots_and_keeps_text_as_text(browser, t
         for guess in range(3**n):
             summary.add(Entry(1790856000 + guess * 5 * n, "invalid", address, name))
         summary.add(Entry(1790856000, "block", address, seconds=600, rule="3,10m = '<b>'"))
-    write_page(summary, str(page), "<i>auth.log</i>")
+    block = {"address": address, "since": None, "seconds_left": 600, "reason": NAMES[1]}
+    facts = {
+        **summary.facts(),
+        "advice": [{"finding": NAMES[0], "action": NAMES[3]}],
+        "blocked": {"total": 1, "latest": [block]},
+    }
+    write_page(summary, str(page), "<i>auth.log</i>", facts)
     browser.open(page.as_uri())
 
     requests = [each["request"]["url"] for each in browser.seen("Network.requestWillBeSent")]
@@ -94,6 +100,8 @@ def test_the_page_stands_alone_draws_its_plots_and_keeps_text_as_text(browser, t
     assert browser.each("script, img, b, i", "e.tagName") == []
     assert browser.value("document.title") == "<i>auth.log</i>"
     assert {*map(escape, NAMES), "3,10m = '<b>'"} <= set(browser.each("td", "e.innerText"))
+    assert browser.each(".advice strong", "e.innerText") == NAMES[:1]
+    assert browser.each(".blocked td", "e.innerText") == [address, "-", "10m", NAMES[1]]
     assert browser.each("dd", "e.innerText") == ["120", "0", "0", "4", "4", "4"]
 
     # Longer attacks with more guesses lie to the right and higher up.
