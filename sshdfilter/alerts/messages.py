@@ -16,7 +16,7 @@ from sshdfilter.core.config import SSH
 from sshdfilter.core.decisions import Decision, attempt, lasting
 from sshdfilter.core.events import Event
 from sshdfilter.core.login_methods import method_of
-from sshdfilter.core.tables import BAN
+from sshdfilter.core.tables import BAN, NETWORK
 from sshdfilter.resources import resource
 from sshdfilter.templates import inert
 from sshdfilter.text import FOREVER, escape
@@ -79,8 +79,11 @@ def _length(alert: Alert) -> str:
 def _cause(alert: Alert) -> str:
     """Words that are safe in a command and in a header."""
     event, tally = alert.event, alert.decision.tally
-    if alert.decision.block and alert.decision.block.origin == BAN:
+    origin = alert.decision.block and alert.decision.block.origin
+    if origin == BAN:
         return "banned address"
+    if origin == NETWORK:
+        return f"guesses from {tally} addresses"
     failures = f"{tally} failure{'s' * (tally != 1)}"
     return f"{failures}, user {inert(event.user)}" if event.user else f"{failures}, {event.kind}"
 
@@ -119,7 +122,6 @@ class Composer:
         title = f"sshdfilter on {self._host}: {verb} {target} {_length(alert)}"
         phrase = f"{'block failed' if alert.failed else 'blocked'} {_length(alert)}"
         brief = [f"Why: {defuse(block.reason)}"]
-        brief += [f"Account: {defuse(event.user[:64])}"] if event.user else []
         brief += [f"Firewall: {defuse(alert.failed)}"] if alert.failed else []
         brief += [f"To undo: {self._command(f'unblock {target}', alert.service)}"]
         return Message(

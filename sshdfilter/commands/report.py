@@ -74,7 +74,9 @@ def _advice(
         yield from advice.on_settings(logins, sshd, time.time())
 
 
-def _totals(services: list[Config], target: str | None, since: float, notes: list[str]) -> Iterator[dict[str, Any]]:
+def _totals(
+    services: list[Config], target: str | None, since: float, notes: list[str]
+) -> Iterator[dict[str, Any]]:
     for config in services:
         try:
             yield {"service": config.service, **_read(config, target, since)[0].facts()["totals"]}

@@ -78,7 +78,7 @@ def _admits_root(values: dict[str, str]) -> bool:
 
 
 def _match_note(sshd: Settings, *keys: str) -> str:
-    places = [line.place for line in sshd.lines if line.in_match and line.key in keys]
+    places = [line.place for line in sshd.lines if line.match and line.key in keys]
     return f" A Match block sets this too, at {escape(places[0])}." if places else ""
 
 

@@ -57,7 +57,7 @@ def test_root_by_password(values, given):
 
 def test_root_advice_says_what_would_break_and_claims_no_more_than_is_so():
     assert advised(guesses(4)) == {}
-    match = Line("/etc/ssh/sshd_config:90", "permitrootlogin", "no", True)
+    match = Line("/etc/ssh/sshd_config:90", "permitrootlogin", "no", "User bob")
     entries = login(3, "password", "root"), guesses(1, "root"), guesses(4)
     said = advised(*entries, lines=[match])["root_password"]
     assert "Most" not in said and "has logged in as root by password" in said
@@ -82,7 +82,9 @@ def test_passwords_could_be_off_after_a_whole_month_of_keys(entries, given):
 def test_passwords_stay_on_where_one_may_come_before_the_key():
     keys = login(31, "key"), login(1, "key")
     assert not advised(*keys, authenticationmethods="password,publickey password")
-    assert not advised(*keys, lines=[Line("", "authenticationmethods", "password,publickey", True)])
+    assert not advised(
+        *keys, lines=[Line("", "authenticationmethods", "password,publickey", "User bob")]
+    )
     assert not advised(*keys, passwordauthentication="no")
 
 

@@ -12,8 +12,9 @@ from sshdfilter.alerts import mailer, outbox, routes
 from sshdfilter.alerts.messages import Alert, Composer, bundle, defuse, digest_line
 from sshdfilter.alerts.rate_limit import RateLimit
 from sshdfilter.config import parse
-from sshdfilter.core.events import ACCEPTED, INVALID, Event
+from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, Event
 from sshdfilter.core.ledger import Ledger
+from sshdfilter.resources import resource
 from sshdfilter.system.loop import Loop
 from tests.lab import rulebook
 from tests.unit.sources.rig import Notes, options
@@ -72,6 +73,22 @@ def test_an_alert_says_who_why_how_long_and_how_to_undo_it():
     assert "Why:      unknown user 'admin'\nRule:     0,10m = DEFAULT (line 2)\n" in body
     assert "> Invalid user admin from 192.0.2.9\n" in body
     assert "sshdfilter unblock 192.0.2.9 --config '/etc/my rules'\n" in body
+
+
+def test_a_known_address_is_told_of_by_its_account_and_a_network_by_its_members():
+    rules = config.load(resource("etc", "sshdfilterrc"))
+
+    def first_alert(events):
+        ledger = Ledger(rules, live=True)
+        judged = ((event, ledger.judge(event, 0)) for event in events)
+        alert = Alert(*next(pair for pair in judged if pair[1].block), None, 0)
+        return Composer("door", None).alert(alert)
+
+    known = first_alert([accepted("alice"), *[Event(FAILED, "192.0.2.9", "bob")] * 30])
+    for text in (known.body, known.chat.body):
+        assert "wrong passwords for 'bob'; people log in from there" in text
+    network = first_alert(Event(FAILED, f"192.0.2.{number}", "bob") for number in range(1, 99))
+    assert re.search(r"192.0.2.0/24 for \w+ \(guesses from \d+ addresses\)", network.subject)
 
 
 def test_a_block_that_failed_is_not_called_a_block():
