@@ -32,6 +32,7 @@ def _status_of(protection: Protection) -> dict[str, Any]:
         enforcer.fault if enforcer else blocker.no_firewall,
         *protection.sources.faults(),
         monitor.leaks.fault(blocker.ports, blocker.clock.now()),
+        *(monitor.service.faults(blocker.clock.now()) if monitor.service else ()),
         blocker.store.fault,
     ]
     warnings = [monitor.proxies.warning if config.pack else None, fleet.warning if fleet else None]

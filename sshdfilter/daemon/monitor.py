@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 from sshdfilter.alerts.mailer import Mailer
 from sshdfilter.config.packs import recogniser_for
@@ -27,6 +28,9 @@ from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer
 from sshdfilter.text import FOREVER
 
+if TYPE_CHECKING:
+    from sshdfilter.core.service_recogniser import ServiceRecogniser
+
 
 class Monitor:
     def __init__(
@@ -44,6 +48,7 @@ class Monitor:
         self.proxies = ProxyDetector(log, remote=bool(blocker.config.pack))
         self.leaks = Leaks(ssh=not blocker.config.pack)
         self._ssh: Recogniser | None = None
+        self.service: ServiceRecogniser | None = None
         self.engine = self._engine_for(blocker)
         self._mailer = mailer
         self._on_record = on_record
@@ -62,8 +67,13 @@ class Monitor:
         config = blocker.config
         if config.pack:
             from sshdfilter.core.service_recogniser import ServiceRecogniser
+            from sshdfilter.daemon.service_clients import Clients
 
-            return Engine(config, ServiceRecogniser(config.pack), blocker.ledger)
+            clients = Clients(lambda: blocker.config.tcp_ports)
+            before, self.service = self.service, ServiceRecogniser(config.pack, clients.has)
+            if before:
+                self.service.adopt(before)
+            return Engine(config, self.service, blocker.ledger)
         former, self._ssh = self._ssh, recogniser_for(config)
         if former:
             self._ssh.adopt(former)
@@ -71,11 +81,7 @@ class Monitor:
 
     def reconfigure(self) -> None:
         self.leaks.clear()
-        blocker, former = self._blocker, self.engine
-        if blocker.config.pack and blocker.config.pack == former.config.pack:
-            self.engine = Engine(blocker.config, former.recogniser, blocker.ledger)
-        else:
-            self.engine = self._engine_for(blocker)
+        self.engine = self._engine_for(self._blocker)
 
     def close(self) -> None:
         self.suspended = True
