@@ -57,14 +57,17 @@ class Ledger(Standing):
         self._has_account = has_account
         self.blocks = BlockTable(caps.blocks)
         self.tallies = Tallies(caps.addresses)
-        self.counts, self.separate_counts = self.tallies.main, self.tallies.separate
+        self.counts = self.tallies.main
+        self.separate_counts = self.tallies.separate
+        self.network_counts = self.tallies.networks
         self.offences: Table[Offence] = Table(caps.addresses)
         # Blocked networks from which someone has just logged in, for the driver to open a hole.
         self.to_refit: set[str] = set()
 
     @property
     def tables(self) -> dict[str, Table[Any]]:
-        names = ("blocks", "counts", "separate_counts", "offences", "visits", "logins", "allowed")
+        counted = ("counts", "separate_counts", "network_counts")
+        names = ("blocks", *counted, "offences", "visits", "logins", "allowed")
         return {name: getattr(self, name) for name in names}
 
     def blocking(self, address: str, now: float) -> list[tuple[str, Block]]:
@@ -178,8 +181,8 @@ class Ledger(Standing):
         members = self.tallies.add_member(network, target, rule, now)
         if not counts.convicts_network(members, rule):
             return None
+        self.network_counts.drop(network)
         if self.spares(network, now):  # as it is where a + pattern might match anywhere in it
-            self.tallies.clear(network)
             return None
         return self._block(event, network, rule, members, now)
 

@@ -82,7 +82,7 @@ def _filled(line: UserLine, base: Rule, about: str = "") -> Rule:
     counts = base if line.chances is None else line
     assert counts.chances is not None
     if line.fixed:
-        count = line.text.partition("= ")[2][:40]
+        count = f"fixed {line.text.partition('= ')[2]}"
     else:
         count = "" if line.qualifier == BAIT else line.qualifier
     terms = counts.chances, counts.window, line.seconds or base.seconds

@@ -27,6 +27,8 @@ class Tallies:
     def __init__(self, cap: int) -> None:
         self.main: Table[Tally] = Table(cap)
         self.separate: Table[Tally] = Table(cap)
+        # Fewer, since each may have dozens of members.
+        self.networks: Table[Tally] = Table(max(cap // 10, 1))
 
     def of(self, target: str, now: float) -> Failures:
         main, separate = self.main.get(target, now), self.separate.get(target, now)
@@ -61,7 +63,7 @@ class Tallies:
 
     def add_member(self, network: str, member: str, rule: Rule, now: float) -> Failures:
         """Notes a wrong password. Each member has one failure, which stands for all of its own."""
-        tally, span = self.separate.get(network, now), rule.window or rule.seconds
+        tally, span = self.networks.get(network, now), rule.window or rule.seconds
         others, sent, oldest = [], 1, now - span
         for each in tally.failures if tally else ():
             if each.time <= oldest:
@@ -70,8 +72,8 @@ class Tallies:
                 sent += each.attempts
             else:
                 others.append(each)
-        members = (*others, Failure(now, member, FAILED, None, rule.count_name, sent))
-        self.separate.put(network, Tally(now + span, members), now)
+        members = (*others, Failure(now, member, FAILED, None, attempts=sent))
+        self.networks.put(network, Tally(now + span, members), now)
         return members
 
     def take_back(self, target: str, rule: Rule, now: float) -> None:
@@ -84,9 +86,9 @@ class Tallies:
         for table in (self.main, self.separate):
             if tally := table.get(target, now):
                 _keep(table, target, tally, counts.unforgiven(tally.failures, login), now)
-        if network and (tally := self.separate.get(network, now)):
+        if network and (tally := self.networks.get(network, now)):
             others = tuple(each for each in tally.failures if each.address != target)
-            _keep(self.separate, network, tally, others, now)
+            _keep(self.networks, network, tally, others, now)
 
     def end_one(self, target: str, rule: Rule, now: float) -> None:
         """Empties a rule's separate count alone."""
@@ -100,5 +102,5 @@ class Tallies:
             self.main.put(target, Tally(min(tally.until, until), tally.failures), now)
 
     def clear(self, target: str) -> None:
-        self.main.drop(target)
-        self.separate.drop(target)
+        for table in (self.main, self.separate, self.networks):
+            table.drop(target)

@@ -27,17 +27,16 @@ from sshdfilter.state.history import MOST_ENTRIES, OLDEST, Entry
 VERSION = 2
 
 # `until` is on the clock of meta's `clock` row, and infinite for what never ends.
-_SEPARATE_COUNTS = """CREATE TABLE IF NOT EXISTS separate_counts (target TEXT PRIMARY KEY,
-    until REAL NOT NULL, failures TEXT NOT NULL)"""
+_COUNTS = """CREATE TABLE IF NOT EXISTS {} (target TEXT PRIMARY KEY, until REAL NOT NULL,
+    failures TEXT NOT NULL)"""
+_NEW_COUNTS = ("separate_counts", "network_counts")  # in format 2
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS blocks (target TEXT PRIMARY KEY, until REAL NOT NULL,
     seconds REAL NOT NULL, origin TEXT NOT NULL, rule TEXT NOT NULL, reason TEXT NOT NULL,
     source TEXT NOT NULL, since REAL);
-CREATE TABLE IF NOT EXISTS counts (target TEXT PRIMARY KEY, until REAL NOT NULL,
-    failures TEXT NOT NULL);
-{_SEPARATE_COUNTS};
+{";".join(map(_COUNTS.format, ("counts", *_NEW_COUNTS)))};
 CREATE TABLE IF NOT EXISTS offences (target TEXT PRIMARY KEY, until REAL NOT NULL,
     blocks INTEGER NOT NULL);
 CREATE TABLE IF NOT EXISTS visits (target TEXT PRIMARY KEY, until REAL NOT NULL,
@@ -61,6 +60,7 @@ _ENTRIES: dict[str, Any] = {
     "blocks": Block,
     "counts": Tally,
     "separate_counts": Tally,
+    "network_counts": Tally,
     "offences": Offence,
     "visits": Visits,
     "logins": Visits,
@@ -147,7 +147,8 @@ def _upgrade(db: sqlite3.Connection) -> None:
         for name, (kind, value) in _SINCE.items():
             db.execute(f"ALTER TABLE {name} ADD COLUMN since {kind}")
             db.execute(f"UPDATE {name} SET since = {value}")
-        db.execute(_SEPARATE_COUNTS)
+        for name in _NEW_COUNTS:
+            db.execute(_COUNTS.format(name))
         db.execute(f"PRAGMA user_version = {VERSION}")
 
 
@@ -183,7 +184,7 @@ def load(
             columns[-1] = _SINCE[name][1]
         query = f"SELECT target, {', '.join(columns)} FROM {name}"
         # An allowance may lie inside an address's network, so all of them bear on it.
-        if outdated and name == "separate_counts":
+        if outdated and name in _NEW_COUNTS:
             rows = ()
         elif related is None or name == "allowed":
             rows = db.execute(f"{query} ORDER BY rowid")

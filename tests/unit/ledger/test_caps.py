@@ -61,10 +61,11 @@ def test_the_stalest_count_gives_way_first():
 
 
 def test_everything_expires():
-    d = rig("0,1d = NOID", "9 = TRUSTED", "9/1d = NOPASSWORD")
+    d = rig("0,1d = NOID", "9 = TRUSTED", "9/1d = NOPASSWORD", "9/1d = NETWORK")
     flood(d, 10)
     d.does("accepted", "alice")
     d.does("failed", "bob", password=False)
+    d.does("failed", "bob", "203.0.113.1")
     d.ledger.allow(FRIEND, DAY, 0)
     assert all(table.rows for table in d.ledger.tables.values())
     d.wait(31 * DAY)

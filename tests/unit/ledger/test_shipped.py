@@ -1,5 +1,6 @@
 """What the shipped rulebook promises, from sshd's messages to the decision."""
 
+from contextlib import closing
 from pathlib import Path
 from random import Random
 
@@ -11,6 +12,7 @@ from sshdfilter.core.engine import Engine
 from sshdfilter.core.events import Record
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.resources import resource
+from sshdfilter.state import database
 from tests.lab import FRIEND, GUESSER
 from tests.unit.ledger.rig import DAY, HOUR
 
@@ -191,6 +193,17 @@ def test_one_name_without_a_password_never_costs_more_than_an_hour(user):
     assert found == [(6, HOUR), (2, HOUR), (2, HOUR)]
 
 
+def test_a_fixed_line_neither_adds_to_nor_clears_another_count():
+    host = Host()
+
+    def both():
+        host.fail("alice")
+        host.wait(60)
+        host.fail("root")
+
+    assert host.until_blocked(both, HOUR) == (6, HOUR)
+
+
 def test_a_burst_without_passwords_counts_once_up_to_its_tenth():
     host = Host()
     assert host.until_blocked(lambda: host.fail("root")) == (15, HOUR)
@@ -251,3 +264,14 @@ def test_a_line_with_0_or_never_does_not_wait_for_a_password():
     for _ in range(50):
         assert host.fail("gone")
     assert host.until_blocked(lambda: host.fail("bob")) == (1, HOUR)
+
+
+def test_every_count_survives_a_restart(tmp_path):
+    host, later = Host(), Host()
+    with closing(database.connect(str(tmp_path / "state"))) as db:
+        database.load(db, host.ledger)
+        assert host.fail("root") and host.fail("admin") and host.fail("alice", 2) and host.probe()
+        database.save(db, [{"rows": database.changes(host.ledger)}])
+        database.load(db, later.ledger, only=[GUESSER])
+    for name in ("counts", "separate_counts", "network_counts"):
+        assert later.ledger.tables[name].rows == host.ledger.tables[name].rows != {}
