@@ -103,3 +103,16 @@ def test_sentry_whitelists_after_one_login_and_more_than_three_connections():
     colleague.does("accepted", "alice")
     colleague.wait(1000 * DAY)
     assert colleague.blocked_at("invalid", "alcie") is None
+
+
+FIRST = (Path(__file__).parents[2] / "fixtures" / "sshdfilterrc-1").read_text()
+
+
+@pytest.mark.parametrize(
+    ("kind", "user", "attempt"),
+    [("failed", "root", 4), ("invalid", "oracle", 4), ("invalid", "a;b", 1), ("noid", None, 1)],
+)
+def test_the_first_releases_rulebook_decides_as_it_did(kind, user, attempt):
+    minutes = [10, 40, 160, 640, 2560, 10240, 40960, 90 * 1440, 90 * 1440]
+    assert Rig(FIRST).sentences(9, kind, user) == [(attempt, 60 * n) for n in minutes]
+    assert Rig(FIRST).sentences(2, kind, user, pause=30 * DAY) == [(attempt, 600)] * 2
