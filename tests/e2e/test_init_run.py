@@ -60,7 +60,7 @@ def test_guards_sshd_and_leaves_the_firewall_as_found(server, init_run):
     server.run("nft", ADMINISTRATORS_OWN)
     found = server.run("nft", "list ruleset").stdout
     trial = init_run()
-    server.guess(GUESSER, times=4)
+    server.guess(GUESSER, times=6)
     trial.expect(f"blocked {GUESSER} for 10m")
     assert not server.reachable(GUESSER) and server.login(FRIEND)
     assert interrupt(trial) == 0
@@ -75,7 +75,7 @@ def test_leaves_a_running_sshd_alone(server, init_run):
     server.start_sshd("-f/dev/null", "-h/etc/ssh/private_host_key", "-p2222", "-oPidFile=none")
     trial = init_run()
     assert "port 22 is taken, so this sshd listens on port 2223" in trial.output
-    server.guess(GUESSER, times=4, port=2223)
+    server.guess(GUESSER, times=6, port=2223)
     trial.expect(f"blocked {GUESSER}")
     assert not server.reachable(GUESSER, port=2223) and server.login(GUESSER)
     assert interrupt(trial) == 0

@@ -3,10 +3,12 @@
 import os
 import plistlib
 import re
+import shutil
 import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -70,6 +72,31 @@ def test_a_service_is_added_to_a_rulebook_and_nothing_else_changes(text, tmp_pat
     assert config.services.keys() == {"exim", "postfix"} and not config.problems
     assert re.sub(rb"services=exim\r?\n", b"", (tmp_path / "real").read_bytes()) == text
     assert (tmp_path / "link").is_symlink() and look(str(tmp_path / "real")).mode == 0o600
+
+
+@pytest.fixture
+def old_rulebook(tmp_path):
+    return Path(shutil.copy(resource("tests", "fixtures", "sshdfilterrc-1"), tmp_path / "rc"))
+
+
+def test_a_new_rulebook_keeps_the_mode_and_what_install_had_added(old_rulebook):
+    old = old_rulebook.read_text().replace("N OPTIONS\n", "N OPTIONS\nsshdpath='/bin/sshd'\n")
+    old_rulebook.write_text(old)
+    old_rulebook.chmod(0o600)
+    config, files = rulebook.prepare(str(old_rulebook), [], [], renew=True)
+    assert config.options.sshdpath == "/bin/sshd" and config.options.max_pending == 4
+    assert files[f"{old_rulebook}.before-upgrade"] == File(old, 0o600)
+    put(files)
+    assert look(str(old_rulebook)).mode == 0o600 and not rulebook.is_outdated(str(old_rulebook))
+
+
+def test_a_new_rulebook_overwrites_no_edit_and_no_copy(old_rulebook):
+    old_rulebook.with_suffix(".before-upgrade").write_text("mine")
+    with pytest.raises(Fault, match="in the way"):
+        rulebook.prepare(str(old_rulebook), [], [], renew=True)
+    old_rulebook.write_text(old_rulebook.read_text() + "# mine\n")
+    with pytest.raises(Fault, match="has been edited"):
+        rulebook.prepare(str(old_rulebook), [], [], renew=True)
 
 
 def test_a_rulebook_in_utf16_is_not_edited(tmp_path):

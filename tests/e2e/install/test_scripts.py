@@ -80,11 +80,20 @@ def story(guest, service, upgrade):
     pid = guards(guest, session)
     assert "already installed" in guest.remotely(PROGRAM, "install", "--yes").stdout
     assert f"running (pid {pid})" in control("status").stdout
-    guest.guess(GUESSER, times=4)
+    guest.guess(GUESSER, times=6)
     wait_for(lambda: not guest.reachable(GUESSER), "the block")
 
     control("reload")
     wait_for(lambda: guest.read("/var/log/auth.log").count("Received SIGHUP"), "the reload")
+    wait_for(lambda: guest.reachable(OTHER), "sshd")
+    assert guards(guest, session) == pid
+
+    rules = guest.read("/etc/sshdfilterrc")
+    guest.write("/etc/sshdfilterrc", rules + "nonsense\n")
+    refused = guest.sshdfilter("reload", check=False)
+    assert refused.returncode == 1 and "nonsense" in refused.stdout + refused.stderr
+    guest.write("/etc/sshdfilterrc", rules)
+    guest.sshdfilter("reload")
     wait_for(lambda: guest.reachable(OTHER), "sshd")
     assert guards(guest, session) == pid
 
@@ -121,7 +130,7 @@ def story(guest, service, upgrade):
 
     sshd = guest.pids("sshd")
     assert "/var/log/auth.log" in guest.remotely(PROGRAM, "install", "--standalone", "--yes").stdout
-    guest.guess(GUESSER, times=4)
+    guest.guess(GUESSER, times=6)
     wait_for(lambda: not guest.reachable(GUESSER), "the block from the log")
     assert guest.pids("sshd") == sshd and session.answers()
     guest.reboot(cleanly=False)

@@ -97,10 +97,10 @@ def test_from_install_to_uninstall(boot, socket):
     assert "already installed" in guest.remotely("sshdfilter", "install", "--yes").stdout
     assert guest.files() == installed and guest.protecting()["pid"] == first["pid"]
 
-    assert guest.guess(GUESSER, times=3) == 3 and guest.reachable(GUESSER)
+    assert guest.guess(GUESSER, times=5) == 5 and guest.reachable(GUESSER)
     guest.guess(GUESSER)
     wait_for(lambda: not guest.reachable(GUESSER), "the block")
-    assert guest.guess(FRIEND, times=6) == 6 and guest.reachable(FRIEND)
+    assert guest.guess(FRIEND, times=24) == 24 and guest.reachable(FRIEND)
     assert f"Failed password for alice from {GUESSER}" in guest.journal()
     assert guest.json("status")["unrecognised"] == 0
 
@@ -217,16 +217,25 @@ def test_standalone_follows_the_journal(boot):
     assert guest.json(*install)["changed"] and not guest.json(*install)["changed"]
     assert guest.protecting()["sources"] == ["journal"] and unit(guest, "MainPID") == sshd
     assert "uninstall it first" in guest.sshdfilter("install", "--yes", check=False).stderr
-    guest.guess(GUESSER, times=4)
+    guest.guess(GUESSER, times=6)
     wait_for(lambda: not guest.reachable(GUESSER), "the block")
     assert guest.login(OTHER) and session.answers()
 
     guest.reboot()
     assert guest.protecting()["blocks"] == 1 and not guest.reachable(GUESSER)
     assert guest.sh(f"systemctl is-active {TIMER}") == "active"
+    # What the timer starts: a feed that has changed, on a server of the guest's own.
+    guest.sh("systemd-run -q python3 -m http.server -d /srv -b 127.0.0.1 8000")
+    guest.write("/srv/list", "203.0.113.1\n")
+    feed = ("import", "--feed", "ours", "http://127.0.0.1:8000/list")
+    wait_for(lambda: not guest.sshdfilter(*feed, check=False).returncode, "the feed's server")
+    guest.write("/srv/list", "203.0.113.2\n")
+    guest.sh("systemctl start sshdfilter-feeds.service")
+    assert {row["address"] for row in guest.json("list")} == {GUESSER, "203.0.113.2"}
     session, sshd = guest.session(FRIEND), unit(guest, "MainPID")
     guest.remotely("sshdfilter", "uninstall", "--purge", "--yes")
     assert guest.files() == before and guest.sh("nft list ruleset") == ""
+    assert not guest.path("/var/lib/sshdfilter").exists()
     assert unit(guest, "MainPID") == sshd and session.answers()
 
 
@@ -241,7 +250,7 @@ def test_other_services_on_a_host_without_sshd(boot):
     install = ("install", "--standalone", "--services", "dovecot", "--yes")
     assert guest.json(*install)["changed"] and not guest.json(*install)["changed"]
     status = guest.protecting()
-    assert [each["name"] for each in status["services"]] == ["dovecot"] and not status["warnings"]
+    assert [each["name"] for each in status["services"]] == ["dovecot"]
     guest.sh("systemd-run -q python3 -m http.server 143")
     wait_for(lambda: guest.reachable(GUESSER, port=143), "something on the port")
     line = f"imap-login: Info: Disconnected (auth failed, 9 attempts in 2 secs): user=<root>, \

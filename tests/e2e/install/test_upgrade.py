@@ -59,6 +59,16 @@ def test_the_old_launcher_and_drop_in_start_the_filter(boot, both_releases):
     reload(guest, "ssh")
     guards(guest, session)
 
+    # Its rulebook is replaced only on request, and the blocks carry over.
+    old_rules = guest.read("/etc/sshdfilterrc")
+    assert guest.json("install", "--yes")["offers"] == ["--new-rulebook"]
+    assert guest.read("/etc/sshdfilterrc") == old_rules
+    guest.sshdfilter("install", "--yes", "--new-rulebook")
+    assert guest.read("/etc/sshdfilterrc") == (CHECKOUT / "etc/sshdfilterrc").read_text()
+    assert guest.read("/etc/sshdfilterrc.before-upgrade") == old_rules
+    assert guards(guest, session)["blocks"] == 2
+    assert not guest.json("install", "--yes", "--new-rulebook")["changed"]
+
     guest.remotely("sshdfilter", "uninstall", "--purge", "--yes")
     is_plain(guest, session)
     assert guest.files() == before and guest.sh("nft list ruleset") == ""
