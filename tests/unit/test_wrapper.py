@@ -1,5 +1,6 @@
 """The parts of the wrapper that need no sshd."""
 
+import os
 import re
 import subprocess
 import sys
@@ -9,12 +10,16 @@ import pytest
 from sshdfilter.config import packs
 from sshdfilter.system import processes
 from sshdfilter.system.jobs import Result
+from sshdfilter.system.log import Log
+from sshdfilter.system.loop import Loop
 from sshdfilter.wrapper import settings
 from sshdfilter.wrapper.command_line import parse
 from sshdfilter.wrapper.levels import Levels
+from sshdfilter.wrapper.messages import Messages
 from sshdfilter.wrapper.pam_delay import in_pam_delay
 from sshdfilter.wrapper.verbose import Verbose
 from tests.lab import wait_for
+from tests.unit.recognition.reading import CLIENT, PLAIN, tally
 
 
 def test_each_sample_with_a_level_gets_it_back():
@@ -57,6 +62,22 @@ def test_a_quiet_match_block_is_a_fault_where_it_cannot_be_overridden(tmp_path, 
 def test_an_old_sshd_must_be_verbose_for_max_pending():
     (warning,) = settings.Settings((8, 4), {"loglevel": "INFO"}).warnings()
     assert "max_pending" in warning
+
+
+def test_answers_count_once_when_the_client_abandons_the_exchange():
+    loop, recogniser, events = Loop(), packs.recogniser_for(PLAIN), []
+
+    def on_record(record):
+        events.extend(recogniser.feed(record.text, record.pid, 0))
+
+    messages = Messages(loop, Log(loop), "sshd", on_record, print, print)
+    messages.configure(settings.Settings((9, 2), {"loglevel": "INFO"}))
+    request = "debug1: auth2.c:input_userauth_request():278 (pid=8): userauth-request for user a"
+    answer = "debug2: auth-pam.c:sshpam_respond():982 (pid=7): PAM: entering, 1 responses"
+    start = f"sshd.c:main():2292 (pid=7): Connection from {CLIENT} port 4000"
+    for text in (start, request, request, answer, answer, request, answer, request, request):
+        messages.take(f"{text}\r\n", (7, os.geteuid(), 0))
+    assert tally(events) == {"failed": 2}
 
 
 def test_a_sleep_like_pams_elsewhere_is_not_pams_delay(root):

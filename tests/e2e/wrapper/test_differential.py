@@ -1,5 +1,6 @@
 """One script of clients against a plain and a wrapped sshd: the same outcomes, the same log."""
 
+import json
 import re
 import socket
 import struct
@@ -40,6 +41,8 @@ session required pam_unix.so
 """
 QUIETLY = ["-F/dev/null", "-oStrictHostKeyChecking=no", "-oUserKnownHostsFile=/dev/null"]
 RULES = ("DEFAULT", "INVALID", "DIRTY", "NOID")
+# Whether sshd gets to close a session before the client leaves is a race.
+UNCOMPARED = re.compile(r" sshdfilt\[|: Close session: ")
 LAST = "198.51.100.99"
 
 
@@ -159,7 +162,8 @@ def visit(server, clients, start):
     clients._finish()
     syslog.expect(f"closed by {LAST}")
     syslog.stop()
-    records = [line for line in syslog.output.splitlines() if " sshdfilt[" not in line]
+    records = [line for line in syslog.output.splitlines() if not UNCOMPARED.search(line)]
+    server.write("/var/log/auth.log", re.sub(r"(?m)^<\d+>(.{15})", r"\1 gate", syslog.output))
     return outcomes, Counter(map(comparable, records))
 
 
@@ -198,3 +202,8 @@ def test_outcomes_and_records_are_those_of_a_plain_sshd(lab, version, level):
     )
     status = server.json("status")
     assert (status["unrecognised"], status["errors"]) == (0, 0)
+    replayed = server.sshdfilter("replay", "--json", "/var/log/auth.log").stdout.splitlines()[-1]
+    live = Counter(status["events"])
+    if (version, level) == (NEWEST, "INFO"):  # its log does not mark the two silent probes
+        live["noid"] -= 2
+    assert +Counter(json.loads(replayed)["kinds"]) == live
