@@ -57,8 +57,7 @@ def daemon_runs(config: Config) -> bool:
     return remote is not None
 
 
-def trouble(config: Config) -> str | None:
-    """Why the filter is not protecting."""
+def _trouble_now(config: Config) -> str | None:
     remote = Remote.open(config.options)
     if remote is None:
         return _NOT_RUNNING
@@ -78,6 +77,15 @@ def _insist(problem: Callable[[], str | None], patience: float = 20) -> None:
         if time.monotonic() > deadline:
             raise Fault(said)
         time.sleep(0.2)
+
+
+def trouble(config: Config) -> str | None:
+    """Why the filter is not protecting. A fault may pass, as when a log is a moment late."""
+    try:
+        _insist(lambda: _trouble_now(config), 5 if daemon_runs(config) else 0)
+    except Fault as fault:
+        return str(fault)
+    return None
 
 
 class _Listeners:
@@ -173,8 +181,8 @@ def install(plan: Plan) -> list[endpoints.Endpoint]:
         _insist(listeners.shut)
         _insist(lambda: None if daemon_runs(config) else _NOT_RUNNING)
         # Going back would not bring back the code that an upgrade has replaced.
-        if not plan.request.refresh:
-            _insist(lambda: trouble(config), 5)
+        if not plan.request.refresh and (said := trouble(config)):
+            raise Fault(said)
     except Exception as why:
         commands: Commands = ()
         if started:
@@ -185,11 +193,11 @@ def install(plan: Plan) -> list[endpoints.Endpoint]:
         for each, address in allowed:
             with suppress(Fault):
                 access.ask(each, "disallow", address=address)
-        said = _go_back(why, before, commands, listeners)
+        outcome = _go_back(why, before, commands, listeners)
         if not had_state and not daemon_runs(config):
             put(dict.fromkeys(state_files(config)))
         remove_if_empty(folders)
-        raise Fault("\n".join(said)) from why
+        raise Fault("\n".join(outcome)) from why
     return listeners.open
 
 

@@ -216,6 +216,8 @@ def test_standalone_follows_the_journal(boot):
     install = ("install", "--standalone", "--yes")
     assert guest.json(*install)["changed"] and not guest.json(*install)["changed"]
     assert guest.protecting()["sources"] == ["journal"] and unit(guest, "MainPID") == sshd
+    refreshed = guest.json("install", "--refresh", "--yes")
+    assert refreshed["changed"] and refreshed["warnings"] == []
     assert "uninstall it first" in guest.sshdfilter("install", "--yes", check=False).stderr
     guest.guess(GUESSER, times=6)
     wait_for(lambda: not guest.reachable(GUESSER), "the block")
