@@ -28,6 +28,7 @@ from sshdfilter.system.locks import run_path
 from sshdfilter.text import show_duration
 
 _LONGEST_CHAIN = 20
+_SSH_SERVERS = ("sshd", "dropbear")
 _SYSLOG_DAEMONS = ("rsyslogd", "syslog-ng", "syslogd", "metalog")
 _SYSLOG_FILE = re.compile(r"/var/log/(?:(?:mail|auth|daemon)(?:\.?log)?|syslog|messages|secure)")
 
@@ -118,7 +119,7 @@ def listening_of(pack: ServicePack, listeners: Listeners) -> set[Listener]:
 
 
 def doubts(config: Config) -> Iterator[Problem]:
-    """For `check`: packs that misread their own samples, and blocks that would cover SSH."""
+    """For `check`: packs that misread their own samples, and blocks too wide or void."""
     for name in service_packs.names():
         try:
             pack = service_packs.load(name)
@@ -133,6 +134,9 @@ def doubts(config: Config) -> Iterator[Problem]:
         if ALL_PORTS in service.options.ports:
             message = f"with ports=all, a block for {name} closes SSH to that address too"
             yield Problem(config.path, 0, message, error=False)
+        if service.options.firewall == "hosts":
+            message = f"firewall=hosts cannot block {name}'s ports; use firewall=nftables"
+            yield Problem(config.path, 0, message, contained=True)
 
 
 def recogniser_of(config: Config) -> Recogniser | ServiceRecogniser:
@@ -160,6 +164,9 @@ def _derived(
         udp = tcp if udp and ALL_PORTS not in tcp else udp
     elif listening := listening_of(pack, listeners):
         tcp, udp = (sorted({x.port for x in listening if x.udp == kind}) for kind in (False, True))
+    elif taken := {x.port for x in listeners.of(lambda name, _: name in _SSH_SERVERS, ())}:
+        # sshd is often put on 443. The pack's ports are a guess, and must not cost anyone SSH.
+        tcp = [port for port in tcp if port not in taken] or tcp
     options = config.options._replace(
         chain=chain_of(config, pack.name),
         logsource=list(section.logsource) or _usual_logs(pack, listeners),

@@ -111,7 +111,7 @@ class ServiceRecogniser:
         if is_rest or pattern.role in (roles.IGNORE, roles.SPLIT):
             return ()
         if match.unverified and match.address and not self._connected(match.address):
-            match = match._replace(address=None)
+            return ()
         key = match.session or match.pid or pid
         if pattern.role in (roles.CONNECT, roles.CLOSE):
             if key:

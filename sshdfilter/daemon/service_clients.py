@@ -10,6 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 
+from sshdfilter.core.config import ALL_PORTS
 from sshdfilter.system import connections
 from sshdfilter.system.netlink.sockets import LISTEN, SocketTable, TcpSocket
 
@@ -21,6 +22,8 @@ _REST = 4
 
 
 def _sockets(ports: Sequence[int]) -> list[TcpSocket]:
+    if ALL_PORTS in ports:
+        return connections.sockets_on(None)
     with suppress(OSError), closing(SocketTable()) as table:
         return table.on_ports(ports)
     return connections.sockets_on(ports)

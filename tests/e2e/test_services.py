@@ -1,6 +1,7 @@
 """What holds for every service other than SSH, whichever pack reads its log."""
 
 import signal
+import socket
 
 import pytest
 
@@ -134,6 +135,70 @@ def test_a_flood_in_a_service_s_log_does_not_hold_ssh_s_blocks_back(server):
     assert 0 < daemon.output.index(f"]: blocked {GUESSER}") < daemon.output.index("chatd: blocked")
 
 
+@pytest.mark.parametrize("firewall", ["nftables", "iptables"])
+def test_a_block_stops_datagrams_to_the_service_alone(server, firewall):
+    chat.install(server, chat.PACK.replace("ports =", "udp_ports ="))
+    daemon = server.start_filter(rules("0,1h = DEFAULT", firewall=firewall))
+    chat.log(server, wrong(GUESSER))
+    daemon.expect(f"chatd: blocked {GUESSER}")
+    for port, first in ((PORT, FRIEND), (7000, GUESSER)):
+        with server.network(), socket.socket(type=socket.SOCK_DGRAM) as listener:
+            listener.bind((server.ip4, port))
+            listener.settimeout(30)
+            for source in (GUESSER, FRIEND):
+                chat.send_datagram(server, source, port)
+            assert listener.recvfrom(1)[1][0] == first
+    assert server.reachable(GUESSER)
+
+
+@pytest.mark.parametrize("firewall", ["nftables", "iptables"])
+def test_ports_all_closes_every_port(server, firewall):
+    chat.listen(server, 7000, program="other")
+    daemon = server.start_filter(rules("ports=all", "0,1h = DEFAULT", firewall=firewall))
+    assert "closes SSH" in server.sshdfilter("check").stdout
+    session = server.session(GUESSER)
+    chat.log(server, wrong(GUESSER))
+    daemon.expect(f"chatd: blocked {GUESSER}")
+    assert not reaches(server, port=7000) and not server.reachable(GUESSER)
+    assert reaches(server, FRIEND, 7000) and session.answers()
+
+
+def test_a_pack_s_usual_ports_leave_out_sshd_s(server):
+    chat.install(server, chat.PACK.replace(f"ports = {PORT}", f"ports = 22 {PORT}"))
+    server.start_sshd()
+    server.write("/var/log/auth.log", "")
+    daemon = server.start_filter(rules("0,1h = DEFAULT", logsource="/var/log/auth.log"))
+    chat.log(server, wrong(GUESSER))
+    daemon.expect(f"chatd: blocked {GUESSER}")
+    assert chatd(server)["ports"] == [PORT] and server.reachable(GUESSER)
+
+
+def test_logpid_believes_only_the_server(server):
+    chat.listen(server)
+    (pid,) = server.pids("chatd")
+    server.write("/run/chatd.pid", f"{pid}\n")
+    daemon = server.start_filter(rules("logpid=/run/chatd.pid", "0,1h = DEFAULT"))
+    chat.log(server, wrong(FRIEND), pid=1)
+    chat.log(server, wrong(GUESSER), pid=pid)
+    daemon.expect(f"chatd: blocked {GUESSER}")
+    assert reaches(server, FRIEND)
+
+
+def test_a_reverse_name_blames_no_one_and_status_gives_the_cure(server):
+    pack = chat.PACK.replace("<address>", "<host>")
+    chat.install(server, pack.replace("role = failed", "role = failed\nadvice = use -n"))
+    chat.listen(server)
+    daemon = server.start_filter(rules("0,1h = DEFAULT"))
+    server.connect(GUESSER, PORT)
+    chat.log(server, wrong(FRIEND), wrong("client.example"), wrong(GUESSER))
+    daemon.expect(f"chatd: blocked {GUESSER}")
+    assert reaches(server, FRIEND)
+    (fault,) = server.json("status")["faults"]
+    assert fault.startswith("chatd: ") and "use -n" in fault
+    reload(server, daemon, rules("0,1h = DEFAULT"))
+    assert server.json("status")["ok"]
+
+
 def test_the_mail_names_the_service(server):
     server.start_filter("mail='cat > /run/a && mv /run/a /run/mail'\n" + rules("0,1h = DEFAULT"))
     chat.log(server, wrong(GUESSER))
@@ -144,6 +209,9 @@ def test_the_mail_names_the_service(server):
 def test_check_runs_a_pack_s_samples(server):
     server.write("/etc/sshdfilterrc", rules())
     assert "fine" in server.sshdfilter("check").stdout
+    server.write("/etc/other.rc", rules(services="chatd", firewall="hosts"))
+    done = server.sshdfilter("check", "--config", "/etc/other.rc", check=False)
+    assert done.returncode == 1 and "cannot block chatd's ports" in done.stdout
     chat.install(server, chat.PACK.replace("=> failed 192.0.2.9", "=> failed 192.0.2.10"))
     done = server.sshdfilter("check", check=False)
     assert done.returncode == 1 and "[wrong password]" in done.stdout

@@ -1,6 +1,7 @@
 """A made-up service with an administrator's own pack, for tests of what all services share."""
 
 import shutil
+import socket
 
 from tests.lab import wait_for
 
@@ -41,9 +42,16 @@ def listen(host, port=PORT, program="chatd"):
     return process
 
 
-def log(host, *messages):
+def send_datagram(server, source, port):
+    server.client.add_address(source)
+    with server.client.network(), socket.socket(type=socket.SOCK_DGRAM) as sender:
+        sender.bind((source, 0))
+        sender.sendto(b"x", (server.ip4, port))
+
+
+def log(host, *messages, pid=9):
     with host.path(LOG).open("a") as file:
-        file.writelines(f"Dec 21 07:00:00 host chatd[9]: {text}\n" for text in messages)
+        file.writelines(f"Dec 21 07:00:00 host chatd[{pid}]: {text}\n" for text in messages)
 
 
 def wrong(address, user="alice"):

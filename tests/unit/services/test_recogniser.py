@@ -149,3 +149,28 @@ def test_the_servers_own_stamp_is_read_also_in_a_containers_log(start):
     line = f"{start}2026-03-01 10:00:05.128 +0100 [36] {EXIM}"
     assert Stamps(2e9).read(ServiceLineParser(load("exim")).split([line])[0][0]) == 1772355605
     assert from_log("exim", line) == [(CLIENT, 1)]
+
+
+def test_an_address_that_may_be_a_name_counts_only_if_it_is_connected():
+    recogniser = ServiceRecogniser(load("pure-ftpd"), connected=CLIENT.__eq__)
+    for text in ("[WARNING] Authentication failed for user [bob]", "[INFO] bob is now logged in"):
+        assert recogniser.feed(f"(?@{CLIENT}) {text}", 7, 0)
+        assert not recogniser.feed(f"(?@{FORGED}) {text}", 7, 0)
+
+
+@pytest.mark.parametrize(
+    ("pack", "counted", "hidden", "cure"),
+    [
+        ("pure-ftpd", "(?@{}) [WARNING] Authentication failed for user [a]", "a.example", "-H"),
+        ("vsftpd", pam("{}").replace("dovecot", "vsftpd"), "a.example", "reverse_lookup_enable"),
+        ("mysql", "[Warning] Access denied for user 'a'@'{}'", "a.example", "skip_name_resolve"),
+        ("exim", EXIM.replace("(c)", "({})"), "a" * 9000, "acl_smtp_helo"),
+    ],
+    ids=["pure-ftpd", "vsftpd", "mysql", "exim"],
+)
+def test_a_guess_that_names_nobody_is_a_fault_for_a_while(pack, counted, hidden, cure):
+    recogniser = ServiceRecogniser(load(pack))
+    assert recogniser.feed(counted.format(CLIENT), 7, 0) and not recogniser.faults(0)
+    assert not recogniser.feed(counted.format(hidden), 7, 10)
+    assert cure in recogniser.faults(10)[0]
+    assert not recogniser.faults(10 + service_recogniser.ADVICE_TIME)
