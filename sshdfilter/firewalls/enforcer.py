@@ -27,6 +27,10 @@ _PATIENCE = 5
 _WITNESS_TIME = 10
 # Repairs that never last are spaced out after this many.
 _QUICK_REPAIRS = 3
+_NOT_FOR_SERVICES = {
+    "hosts": "it knows no ports; use firewall=nftables",
+    "aix": "it deletes rules by position, so it can serve only sshd",
+}
 
 
 class Enforcer:
@@ -50,8 +54,8 @@ class Enforcer:
         """
         if service:
             options = options._replace(firewalladd="", firewalldel="", max_pending=0)
-            if options.firewall == "hosts":
-                raise Fault(f"firewall=hosts cannot block {service}'s ports; use firewall=nftables")
+            if why := _NOT_FOR_SERVICES.get(options.firewall):
+                raise Fault(f"firewall={options.firewall} cannot guard {service}: {why}")
         self.blocks = blocks
         self._on_gave_way = on_gave_way
         # What a file's own commands get as $user and $event for a target.

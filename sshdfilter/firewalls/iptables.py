@@ -81,6 +81,7 @@ class Iptables(Firewall):
             why = "it needs ipset"
         except Refused as refused:
             why = str(refused)
+            self.owner.warn(f"this iptables cannot block handshakes that are under way: {why}")
         if self.limit:
             self.owner.warn(f"this iptables cannot enforce max_pending: {why}")
         self.limit = 0

@@ -22,9 +22,7 @@ _SERVER = re.compile(r"ssh|dropbear")
 # A long command line may push `[listener]` out of the title.
 _LISTENER = re.compile(r"[^ :]+: /|.*\[listener\]")
 _TITLED = re.compile(r"[^ :]+: ")
-_BEFORE_LOGIN = re.compile(
-    r"sshd-auth: |[^ :]+: (?:\S+ )?\[(?:rexeced|accepted|net|preauth|pam)\]$"
-)
+_BEFORE_LOGIN = re.compile(r"sshd-auth: |[^ :]+: (?:.+ )?\[(?:rexeced|accepted|net|preauth|pam)\]$")
 # A connection's socket is among the first descriptors of its process.
 _FIRST_DESCRIPTORS = 24
 

@@ -205,5 +205,7 @@ def test_ipfilter_replaces_its_rules_for_a_new_action(driver):
 
 def test_what_cannot_keep_to_a_services_ports_says_so(driver):
     assert "only TCP ports" in driver(Aix).start([], udp_ports=[1194])[0]
-    with pytest.raises(Fault, match="firewall=hosts cannot block dovecot's ports"):
-        driver(Ipfw).begin(service="dovecot", firewall="hosts")
+    run = driver(Ipfw)
+    for name in ("hosts", "aix"):
+        with pytest.raises(Fault, match=f"firewall={name} cannot guard dovecot"):
+            run.begin(service="dovecot", firewall=name)
