@@ -77,9 +77,8 @@ def run(arguments: argparse.Namespace) -> int:
     status, notes = _status(problems), lint.notes(config)
     if arguments.json:
         listed = list(map(_as_json, problems))
-        print(
-            json.dumps({"file": config.path, "ok": not status, "problems": listed, "notes": notes})
-        )
+        answer = {"file": config.path, "ok": not status, "problems": listed}
+        print(json.dumps({**answer, "notes": notes} if notes else answer))
         return status
     if not problems:
         print(f"{escape(config.path)}: fine")

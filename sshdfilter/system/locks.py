@@ -9,7 +9,8 @@ import time
 
 def run_path(kind: str, chain: str) -> str:
     """The kinds: `pid` and `sshd` hold the daemon's pid and its listener's, `sock` takes commands,
-    `instance` is locked by the daemon, and `lock` by whoever may write the state.
+    `instance` is locked by the daemon, and `lock` by whoever may write the state. `stderr` hands
+    the socket that sshd logs to on to the next run.
     """
     return f"/var/run/sshdfilter.{kind}.{chain}"
 
