@@ -20,7 +20,7 @@ from sshdfilter.core.config import ALL_PORTS, AUTO, SSH, Config, Problem, Servic
 from sshdfilter.core.options import JOURNAL, STANDARD_INPUT, WRAPPER
 from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.core.rulebook import UserLine, UserPolicy
-from sshdfilter.core.service_pack import ServicePack
+from sshdfilter.core.service_pack import LOGIN, ServicePack
 from sshdfilter.core.service_recogniser import ServiceRecogniser
 from sshdfilter.errors import Fault
 from sshdfilter.system.listeners import Listener, Listeners
@@ -28,6 +28,7 @@ from sshdfilter.system.locks import run_path
 from sshdfilter.text import show_duration
 
 _LONGEST_CHAIN = 20
+_HOUR = 3600
 _SSH_SERVERS = ("sshd", "dropbear")
 _SYSLOG_DAEMONS = ("rsyslogd", "syslog-ng", "syslogd", "metalog")
 _SYSLOG_FILE = re.compile(r"/var/log/(?:(?:mail|auth|daemon)(?:\.?log)?|syslog|messages|secure)")
@@ -180,6 +181,13 @@ def _derived(
         resolve_hostnames=False,
         services=[],
     )
+    if not section.user_lines and all(each.role != LOGIN for each in pack.patterns):
+        # No typo is ever forgiven here, so an office's would add up to months.
+        options = options._replace(
+            escalate_max=min(options.escalate_max, _HOUR),
+            remember=min(options.remember, 24 * _HOUR),
+            chances_after_block=None,
+        )
     lines = _user_lines(config, section)
     users = UserPolicy(lines, options.sanitise, options.maxchances, options.maxblocktime)
     problems = [x for x in config.problems if x.error and not x.contained]

@@ -1,4 +1,4 @@
-"""What the shipped rulebook does to a mail server's clients."""
+"""What the shipped rulebook does to other servers' clients."""
 
 import json
 import subprocess
@@ -40,3 +40,17 @@ def test_a_guesser_in_that_office_has_twenty_chances(blocks):
 
 def test_a_slow_stranger_has_five(blocks):
     assert [blocks([WRONG] * count, pause=60) for count in (5, 6)] == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("section", "longest"), [("", 3600), ("SECTION SERVICE proxmox\n5/30d,10m = DEFAULT\n", 9600)]
+)
+def test_blocks_stay_short_where_no_login_can_forgive(tmp_path, section, longest):
+    rules, log = tmp_path / "rules", tmp_path / "log"
+    rules.write_text(SHIPPED + section)
+    wrong = f"pvedaemon[7]: authentication failure; rhost={OFFICE} user=root@pam msg=no"
+    times = (f"{hour:02}:{minute:02}" for hour in range(2) for minute in range(60))
+    log.write_text("".join(f"2026-03-01T{at}:00Z host {wrong}\n" for at in times))
+    words = [SSHDFILTER, "replay", "--config", rules, "--service", "proxmox", "--json", log]
+    rows = map(json.loads, subprocess.check_output(words).splitlines())
+    assert max(row["seconds"] for row in rows if row["type"] == "block") == longest
