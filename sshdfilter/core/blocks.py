@@ -83,7 +83,7 @@ class BlockTable(Table[Block]):
                     target = f"{address.rpartition('.')[0]}.0/24"
                 else:
                     target = str(Network.of(address, prefix))
-                if block := self.get(target, now):
+                if (block := self.rows.get(target)) and block.until > now:
                     found.append((target, block))
         return found
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from operator import attrgetter
+
 from sshdfilter.addresses import Network
 from sshdfilter.core.events import FAILED, Event
 from sshdfilter.core.options import Options
@@ -83,7 +85,7 @@ def convicts_network(members: Failures, rule: Rule) -> bool:
     if len(members) > rule.chances:
         return True
     most = rule.chances * _PASSWORDS_PER_MEMBER
-    return len(members) > 1 and sum([each.attempts for each in members]) > most
+    return len(members) > 1 and sum(map(attrgetter("attempts"), members)) > most
 
 
 def unforgiven(failures: Failures, login: Event) -> Failures:

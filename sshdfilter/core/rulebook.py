@@ -145,6 +145,8 @@ class UserPolicy:
                 rule = _filled(line, self._default, KNOWN_PASSWORDS if known else "")
                 self._keywords.setdefault(line.subject, rule)
         self._invalid = invalid or self._default
+        # An unknown user's name and first password ask three times in a row.
+        self._last: tuple[str | None, bool, Rule] = (None, False, self._invalid)
         self.trusted = self._keywords.get("TRUSTED")
         self.no_password = Qualified(lines, NOPASSWORD, self._default)
         self.names = Qualified(lines, NAMES, self._default)
@@ -169,14 +171,24 @@ class UserPolicy:
             return self._keywords.get("NOAUTH")
         if kind == NOID:
             return self._keywords.get("NOID", self._default)
-        unknown = kind == INVALID
-        if user is not None:
-            if unknown and "DIRTY" in self._keywords and self._sanitise.search(user):
-                return self._keywords["DIRTY"]
-            for pattern, rule in self._for_unknown if unknown else self._for_existing:
-                if pattern.search(user) and not (exists and rule.about == BAIT):
-                    return rule
-        return self._invalid if unknown else self._default
+        if user is None:
+            return self._invalid if kind == INVALID else self._default
+        if kind == INVALID:
+            if self._last[0] != user or self._last[1] != exists:
+                self._last = user, exists, self._for_invalid(user, exists)
+            return self._last[2]
+        for pattern, rule in self._for_existing:
+            if pattern.search(user):
+                return rule
+        return self._default
+
+    def _for_invalid(self, user: str, exists: bool) -> Rule:
+        if "DIRTY" in self._keywords and self._sanitise.search(user):
+            return self._keywords["DIRTY"]
+        for pattern, rule in self._for_unknown:
+            if pattern.search(user) and not (exists and rule.about == BAIT):
+                return rule
+        return self._invalid
 
 
 def wants_mail(lines: Sequence[MailLine], kind: str, user: str | None, dirty: bool) -> bool:

@@ -137,7 +137,10 @@ class Standing:
         """Whether a login is on record for a target, or for any address in it."""
         if "/" in target:
             return any(self.logins.overlapping(Network.of(target), now))
-        return bool(self.logins.get(target, now) or self.logins.get(self.network_of(target), now))
+        if target in self.logins.rows and self.logins.get(target, now):
+            return True
+        network = self._network(target)
+        return bool(network and self.logins.get(str(network), now))
 
     def is_stranger(self, address: str, now: float) -> bool:
         return not (self.has_login(address, now) or self.exemption(address, now))

@@ -6,12 +6,15 @@ It says what a rule counts. Whether that is too much is for the ledger to decide
 from __future__ import annotations
 
 from collections.abc import Sequence
+from operator import attrgetter, indexOf
 
 from sshdfilter.core import counts
 from sshdfilter.core.counts import Failures
 from sshdfilter.core.events import FAILED, Event
 from sshdfilter.core.rulebook import NOPASSWORD, Rule
 from sshdfilter.core.tables import Failure, Table, Tally
+
+_ADDRESS = attrgetter("address")
 
 
 def _keep(
@@ -64,15 +67,14 @@ class Tallies:
     def add_member(self, network: str, member: str, rule: Rule, now: float) -> Failures:
         """Notes a wrong password. Each member has one failure, which stands for all of its own."""
         tally, span = self.networks.get(network, now), rule.window or rule.seconds
-        others, sent, oldest = [], 1, now - span
-        for each in tally.failures if tally else ():
-            if each.time <= oldest:
-                continue
-            if each.address == member:
-                sent += each.attempts
-            else:
-                others.append(each)
-        members = (*others, Failure(now, member, FAILED, None, attempts=sent))
+        others, sent = tally.failures if tally else (), 1
+        while others and others[0].time <= now - span:
+            others = others[1:]
+        if member in map(_ADDRESS, others):
+            place = indexOf(map(_ADDRESS, others), member)
+            sent += others[place].attempts
+            others = others[:place] + others[place + 1 :]
+        members = (*others, Failure(now, member, FAILED, None, "", sent))
         self.networks.put(network, Tally(now + span, members), now)
         return members
 
