@@ -18,7 +18,7 @@ from sshdfilter.core.events import FAILED, INVALID, NOAUTH, NOID
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.daemon import access
 from sshdfilter.daemon.explanation import explain
-from sshdfilter.errors import UsageFault
+from sshdfilter.errors import Fault, UsageFault
 from sshdfilter.state import database
 from sshdfilter.state.history import BLOCK, UNBLOCK
 from sshdfilter.system.accounts import has_account
@@ -61,6 +61,17 @@ def _history(config: Config, address: str, notes: list[str]) -> list[dict[str, A
     return []
 
 
+def _blocked_for(service: Config, address: str) -> str | None:
+    name = service.service
+    try:
+        blocks = access.ask(service, "explain", address=address)["blocks"]
+    except Fault as fault:
+        return f"{name}: {fault}"
+    return (
+        f"blocked for {name}; see sshdfilter explain --service {name} {address}" if blocks else None
+    )
+
+
 def _cited(rule: dict[str, Any]) -> str:
     return f"line {rule['line']}: {rule['rule']}" if rule["line"] else str(rule["rule"])
 
@@ -101,7 +112,7 @@ def run(arguments: argparse.Namespace) -> int:
     address, user = arguments.address, arguments.user
     if "/" in address:
         raise UsageFault(f"{address} is a network; name one address in it")
-    config = common.options_of(arguments)
+    config, *others = common.services_of(arguments)
     if os.geteuid():
         whole = rulebooks.load(arguments.config)
         config = whole.services.get(config.service, whole)
@@ -111,6 +122,9 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         answer, notes = access.ask(config, "explain", address=address, user=user), []
         answer["history"] = _history(config, address, notes)
+        notes += filter(None, (_blocked_for(other, address) for other in others))
+    if config.pack:  # its failures are all wrong passwords
+        answer["rules"] = {k: rule for k, rule in answer["rules"].items() if k in (FAILED, INVALID)}
     if answer.pop("broken"):
         notes.append("the rulebook has errors, so no one is blocked; see sshdfilter check")
     answer.update(notes=notes, user=user, user_exists=None if user is None else _exists(user))

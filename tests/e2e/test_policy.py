@@ -212,3 +212,13 @@ def test_the_hole_of_a_timed_allowance_closes(server):
     assert server.reachable(FRIEND) and not server.reachable(GUESSER)
     server.sshdfilter("allow", "--force", FRIEND, "1")
     wait_for(lambda: not server.reachable(FRIEND), "the hole to close")
+
+
+def test_explain_points_to_a_block_for_another_service(server):
+    server.write("/var/log/vsftpd.log", "")
+    server.start_filter(rulebook("9 = NOPASSWORD", services="vsftpd"))
+    server.sshdfilter("block", "--service", "vsftpd", GUESSER)
+    assert f"explain --service vsftpd {GUESSER}" in server.sshdfilter("explain", GUESSER).stdout
+    assert server.json("explain", FRIEND)["notes"] == []
+    answer = server.json("explain", "--service", "vsftpd", GUESSER)
+    assert (list(answer["rules"]), len(answer["blocks"])) == (["failed", "invalid"], 1)
