@@ -21,6 +21,8 @@ _BEGINNINGS = (
     "dec dez dic des det gru pro ara joulu дек дец гру сне δεκ",
 )
 _MONTHS = {name: number for number, names in enumerate(_BEGINNINGS, 1) for name in names.split()}
+_CHINESE = "一月 二月 三月 四月 五月 六月 七月 八月 九月 十月 十一月 十二月"
+_MONTHS.update((name, number) for number, name in enumerate(_CHINESE.split(), 1))
 
 
 def number_of(name: str) -> int | None:

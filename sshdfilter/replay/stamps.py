@@ -25,6 +25,7 @@ _WORDED = re.compile(
     rf"(?:(?P<year>\d{{4}}) )?{_CLOCK}(?:\.\d+| (?P<late_year>\d{{4}}))?"
 )
 _DAY_FIRST = re.compile(r"^(\d\d?)[ /-]([^\s\d/-]+)[ /-](?:(\d{4})[ :])?")
+_DOTTED = re.compile(r"^(\d\d)\.(\d\d)\.(\d{4})")
 _VIETNAMESE = re.compile(r"^Thg (\d+)")
 _NUMERIC = re.compile(
     rf"(?:\w+ )?(?P<year>\d{{4}})[-/](?P<month>\d\d)[-/](?P<day>\d\d)[T _]{_CLOCK}(?:[.,]\d+)? ?"
@@ -70,7 +71,7 @@ class Stamps:
     def _parse(self, stamp: str) -> float | None:
         if found := _DAY_FIRST.match(stamp):
             stamp = " ".join(filter(None, [*found.group(2, 1, 3), stamp[found.end() :]]))
-        stamp = _VIETNAMESE.sub(r"\1月", stamp)
+        stamp = _DOTTED.sub(r"\3-\2-\1", _VIETNAMESE.sub(r"\1月", stamp))
         if found := _WORDED.fullmatch(stamp) or _NUMERIC.fullmatch(stamp):
             minute = self._worded(found) if found.re is _WORDED else _numeric(found)
             if int(minute) in _PLAUSIBLE:

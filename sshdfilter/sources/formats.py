@@ -257,7 +257,7 @@ def _usual(server: Server, idle: Sequence[str]) -> re.Pattern[str]:
         + rf"(?![\[\s]|message rep|last mes)(.{{1,{MAYBE_CUT - 1}}})$"
         rf"(?<!{_ESCAPED_CR}))"
         # `banner exchange: ` is a message of sshd's after a bare stamp, not a host and a tag.
-        rf"|(?!(?:{server.tags})[\[:]|syslog|exchange:)[\w-]+(?:\[\d+\]|): "
+        rf"|(?!(?:{server.tags})[\[:]|syslog|supervisord|exchange:)[\w-]+(?:\[\d+\]|): "
         rf"(?!{lookalikes.STARTS}).*)|(.*))",
         re.ASCII | re.MULTILINE,
     )

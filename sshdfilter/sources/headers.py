@@ -23,6 +23,7 @@ STAMP = "|".join(
         rf"(?:[A-Z][a-z]{{2}} |\d{{4}} +|de )?{_MONTH} +\d\d? (?:\d{{4}} )?"
         rf"{_CLOCK}(?:\.\d+| \d{{4}})?",
         rf"\d\d?[ /-]{_MONTH}[ /-](?:\d{{4}}[ :])?{_CLOCK}(?:\.\d+)?",
+        rf"\d\d\.\d\d\.\d{{4}} {_CLOCK}(?:\.\d+)?",
         # ISO 8601 and its looser relatives, and journalctl's short-full.
         rf"[A-Z][a-z]{{2}} \d{{4}}-\d\d-\d\d {_CLOCK} (?:[A-Z]{{1,5}}|[+-]\d{{2,4}})",
         rf"\d{{4}}[-/]\d\d[-/]\d\d[T _]{_CLOCK}(?:[.,]\d+)?(?:Z| ?[+-]\d\d(?::?\d\d)?| UTC)?",
@@ -30,7 +31,8 @@ STAMP = "|".join(
         r"\d{9,10}\.\d+|\[ *\d+\.\d+\]",  # journalctl's short-unix and short-monotonic
     )
 )
-LEVEL = r"[a-z0-9|]+[.:](?:emerg|alert|crit|err|error|warn|warning|notice|info|debug)"
+_SEVERITY = "emerg|alert|crit|err|error|warn|warning|notice|info|debug"
+LEVEL = rf"[a-z0-9|]+[.:](?:{_SEVERITY})"
 HOST = r"[^\s\[\]]*[^\s\[\]:]"
 STAMPED = rf"(?:<\d{{1,3}}>)?(?P<stamp>{STAMP})[ \t]+"
 # How sshd's messages begin, and no host's or program's name.
@@ -61,14 +63,15 @@ _FORMATS = (
     rf"{STAMPED}0x\w+ +\w+ +0x\w+ +{_PID} +(?:\d+ +)?{_NAME}:{_TEXT}",
     rf"{STAMPED}[A-Z][a-z]? +{_NAME}\[{_PID}:\w+\]{_TEXT}",
     # syslog and its kin: BSD puts the priority before the host, busybox and AIX after it.
-    rf"{STAMPED}(?:<\w+\.\w+> )?(?:(?P<host>{HOST})[ \t]+)??(?:(?P<level>{LEVEL}):? )?"
+    rf"{STAMPED}(?:<\w+\.\w+> )?(?:(?P<host>{HOST})[ \t]+)??"
+    rf"(?:(?P<level>{LEVEL}):? |[<\[]{LEVEL}[>\]] |(?:auth |authpriv )?(?:{_SEVERITY}) )?"
     rf"(?!{LEVEL}:){_TAG}{_TEXT}",
     # RFC 5424, which sysklogd stores without the priority and the version
     rf"(?:(?:(?:\d+ )?<\d{{1,3}}>)?1 |(?={_ISO} ))(?P<stamp>\S+) (?P<host>{HOST}) (?P<tag>\S+) "
     rf"(?:{_PID}|\S+) \S+ "
     r'(?:-|(?:\[(?:[^\]"]|"(?:[^"\\]|\\.)*")*\])+)(?: +\ufeff?(?P<text>.*))?',
-    # A template with neither a pid nor a colon
-    rf"{STAMPED}(?P<host>{HOST}) {_NAME} +(?={SSHD_WORDS})(?P<text>.*)",
+    # A template with neither brackets nor a colon
+    rf"{STAMPED}(?P<host>{HOST}) {_NAME} +(?:{_PID} (?:- - )?)?(?={SSHD_WORDS})(?P<text>.*)",
     # metalog
     rf"{STAMPED}\[(?!\d+\])(?P<tag>[^\s\]]+)\]:? (?P<text>.*)",
     # `dropbear -E`
@@ -87,6 +90,12 @@ _PREFIXES = (
     # `kubectl logs --prefix`; Compose, Swarm, foreman, pm2 and supervisord's relays
     rf"(?P<stream>\[pod/\S+\] |(?:\x1b\[[\d;]*m)?(?:{_CLOCK} +)?(?:\d+\|)?\[?[\w.@-]+\]?"
     r"(?: std(?:out|err))? *\|(?: ?\x1b\[0m ?| +|$))",
+    # A supervisor that puts the service's name first
+    rf"(?P<stream>\[[A-Za-z][\w.-]*\]:?|sshd:) +(?={SSHD_WORDS})",
+    # supervisord's `stderr_syslog`
+    rf"{STAMPED}(?:(?P<host>{HOST}) )?(?P<stream>supervisord)(?:\[\d+\])?: {_NAME} ",
+    # grep, given several files
+    rf"[\w./-]*(?:log|secure|messages)[\w.-]*:(?=(?:{STAMP}) )",
     # A relay or a supervisor that stamps a line that has a stamp
     rf"{STAMPED}(?:{HOST} )??(?=(?:<\d{{1,3}}>)?(?:1 {_ISO}|{STAMP}) )",
 )

@@ -6,10 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-# What distributions and forks call the same program. `sshd-NAME` is left out: that is how an
-# administrator names a second server, which has a filter of its own or none.
-_RENAMED = r"(?:in\.|open|hpn|gsi)?sshd|openssh"
-_HELPERS = ("", "-session", "-auth")
+from sshdfilter.core.sshd_names import HELPERS, names_of
 
 
 class Server(NamedTuple):
@@ -20,12 +17,9 @@ class Server(NamedTuple):
 
 
 def sshd(sshdname: str) -> Server:
-    names = [sshdname + helper for helper in _HELPERS]
-    usual = sshdname == "sshd"
-    # Alpine has sshd.pam and sshd-session.krb5.
-    tags = rf"(?:{_RENAMED if usual else re.escape(sshdname)})(?:{'|'.join(_HELPERS)})(?:\.\w+)?"
-    if usual:
-        return Server(f"{tags}|dropbear", (), sshdname, [*names, "dropbear"])
+    tags, names = names_of(sshdname), [sshdname + helper for helper in HELPERS]
+    if sshdname == "sshd":
+        return Server(f"{tags}|(?i:dropbear)", (), sshdname, [*names, "dropbear"])
     return Server(tags, (), sshdname, names)
 
 

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from sshdfilter.core.options import Options
+from sshdfilter.core.sshd_names import names_of
 from sshdfilter.system import processes
 from sshdfilter.wrapper.command_line import is_dropbear
 from sshdfilter.wrapper.settings import lines_in
@@ -60,14 +61,13 @@ def listeners(options: Options) -> list[int]:
         return [logpid]
     named = "dropbear" if is_dropbear(options) else options.sshdname
     found = [pid for pid in servers(options, processes.all_pids()) if _is_listener(pid)]
-    # A second server's name is an administrator's choice; `sshd.pam` is a distribution's.
-    names = re.compile(rf"(?:in\.|open|hpn|gsi)?{re.escape(named[:15])}(?:\.\w+)?\n")
+    names = re.compile(rf"{names_of(named[:15])}\n")
     return [pid for pid in found if names.fullmatch(processes.read(pid, "comm"))]
 
 
 def servers(options: Options, pids: Iterable[int]) -> list[int]:
     """Those that are root's and run an SSH server's program."""
-    program = re.compile(f"sshd(?!filt)|dropbear|{re.escape(options.sshdname[:15])}(?!filt)")
+    program = re.compile(f"(?i:sshd)(?!filt)|dropbear|{re.escape(options.sshdname[:15])}(?!filt)")
     given = os.path.realpath(options.sshdpath)
 
     def genuine(pid: int) -> bool:

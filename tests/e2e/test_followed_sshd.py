@@ -186,6 +186,21 @@ def test_a_tag_that_is_not_followed_is_a_fault_and_its_cure_works(server, source
     assert not server.reachable(GUESSER) and server.json("status")["ok"]
 
 
+@pytest.mark.parametrize("source", [AUTH_LOG, "journal"])
+def test_a_distributions_name_for_sshd_is_followed_on_its_port(server, source):
+    syslog(server, source)
+    server.path("/run/sshd").mkdir(exist_ok=True)
+    server.run("ln", "-s", "/usr/sbin/sshd", "/run/sshd-pam")
+    server.start("/run/sshd-pam", "-D", "-p2222")
+    wait_for_port(server, 2222)
+    server.port = 2222
+    daemon = follow(server, source)
+    assert server.json("status")["ports"] == [2222]
+    server.guess(GUESSER, times=3)
+    daemon.expect(f"blocked {GUESSER}")
+    assert not server.reachable(GUESSER) and server.json("status")["ok"]
+
+
 def test_a_containers_records_in_the_journal_count_only_when_it_is_named(server):
     start_journald(server)
     daemon = follow(server, "journal", chances=0)

@@ -39,10 +39,13 @@ LINES = [
     ("\x1b[36msftp_1  |\x1b[0m %", None, True),
     ("sftp.1.k3x9@node-2    | %", None, True),
     ("[sftp] | %", None, True),
+    ("[sftp] %", None, True),
+    ("sshd: %", None, True),
     (f"[pod/sftp-0/sshd] {NANO} %", UTC, True),
     ("10:00:05 sshd.1  | %", None, True),
     ("0|sshd  | 2026-03-01T10:00:05: %", LOCAL, True),
     ("sshd stderr | %", None, True),
+    ("Mar  1 10:00:05 gate supervisord: sshd %", LOCAL, True),
     (f"{TAI} 2026-03-01 10:00:05.108781500  %", UTC, True),
     ("2026-03-01_10:00:05.12345 %", LOCAL, True),
     ("2026-03-01T10:00:05.12345 %", LOCAL, True),
@@ -65,6 +68,12 @@ LINES = [
     ("Mar  1 10:00:05 gate sshd[7] %", LOCAL, False),
     ("Mar  1 10:00:05 gate sshd[7]:%", LOCAL, False),
     ("Mar  1 10:00:05 gate sshd %", LOCAL, False),
+    ("Mar  1 10:00:05 gate sshd 7 - - %", LOCAL, False),
+    ("Mar  1 10:00:05 gate <auth.info> sshd[7]: %", LOCAL, False),
+    ("Mar  1 10:00:05 gate [auth.info] sshd[7]: %", LOCAL, False),
+    ("Mar  1 10:00:05 gate authpriv info sshd[7]: %", LOCAL, False),
+    ("/var/log/auth.log.1:Mar  1 10:00:05 gate sshd[7]: %", LOCAL, False),
+    ("01.03.2026 10:00:05 gate sshd[7]: %", LOCAL, False),
     ("01 Mar 2026 10:00:05 gate sshd[7]: %", LOCAL, False),
     ("2026-03-01 10:00:05.820 I  sshd-session[7:2230] %", LOCAL, False),
     ("2026-03-01 07:00:05.820827-0300  localhost sshd[7]: %", UTC, False),
@@ -99,7 +108,11 @@ def test_a_line_that_the_runtime_split_is_put_together():
 
 @pytest.mark.parametrize(
     "tag",
-    ["sshd.krb5", "sshd-session.pam", "sshd-auth.pam", "in.sshd", "hpnsshd-session", "gsisshd"],
+    [
+        *("sshd.krb5", "sshd-session.pam", "sshd-auth.pam", "sshd-pam", "sshd_pam", "sshd-krb5"),
+        *("sshd-pam-session", "sshd-9.8p1", "in.sshd", "hpnsshd-session", "gsisshd"),
+        *("openssh-server", "com.openssh.sshd", "SSHD", "Dropbear"),
+    ],
 )
 def test_renamed_tags(tag):
     assert tally(of_log(syslog(WRONG, tag=tag))) == {"failed": 1}
@@ -116,6 +129,7 @@ LANGUAGES = {
     "tr": "Oca Şub Mar Nis May Haz Tem Ağu Eyl Eki Kas Ara",
     "el": "Ιαν Φεβ Μαρ Απρ Μαΐ Ιουν Ιουλ Αυγ Σεπ Οκτ Νοε Δεκ",
     "ja": " ".join(f"{number}月" for number in range(1, 13)),
+    "zh": "一月 二月 三月 四月 五月 六月 七月 八月 九月 十月 十一月 十二月",
     "ko": " ".join(f"{number}월" for number in range(1, 13)),
     "vi": " ".join(f"Thg_{number}" for number in range(1, 13)),
 }
