@@ -23,17 +23,20 @@ LARGEST = 16 << 20
 SILENCE = 30
 PATIENCE = 120
 
+_REDIRECTS = (301, 302, 303, 307, 308)
 _GZIP = b"\x1f\x8b"
 
 
 class _Redirects(request.HTTPRedirectHandler):
+    http_error_308 = request.HTTPRedirectHandler.http_error_302  # Python knows it from 3.11
+
     def redirect_request(
         self, req: request.Request, fp: IO[bytes], code: int, msg: str, headers: Any, newurl: str
     ) -> request.Request | None:
         fp.close()  # or its body would be read, whatever its size
         if urlsplit(newurl).scheme not in ("https", req.type):
             raise Fault(f"the server redirects from {req.type} to {urlsplit(newurl).scheme}")
-        return super().redirect_request(req, fp, code, msg, headers, newurl)
+        return super().redirect_request(req, fp, min(code, 307), msg, headers, newurl)
 
 
 @contextmanager
@@ -89,8 +92,9 @@ def fetch(url: str) -> bytes:
         with _within(PATIENCE):
             return _body(url)
     except HTTPError as error:
-        reason = error.reason.partition("\n")[0].partition(" - ")[0][:60]
-        raise Fault(f"the server answers {error.code} {reason}") from None
+        if error.code in _REDIRECTS:
+            raise Fault("the server redirects in a loop, or to no http or https URL") from None
+        raise Fault(f"the server answers {error.code} {error.reason[:60]}") from None
     except OSError as error:
         cause = error.reason if isinstance(error, URLError) else error
         why = getattr(cause, "strerror", None) or cause

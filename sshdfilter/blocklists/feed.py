@@ -17,7 +17,12 @@ MOST_ENTRIES = 200_000
 
 _WIDEST = {32: 10, 128: 20}
 # Lists for border routers hold these, and administrators come from them.
-_PRIVATE = ("100.64.0.0/10", "169.254.0.0/16", "172.16.0.0/12", "192.168.0.0/16")
+_RESERVED = (
+    *("100.64.0.0/10", "169.254.0.0/16", "172.16.0.0/12", "192.168.0.0/16", "fe80::/64"),
+    "64:ff9b::/96",  # behind NAT64, all of IPv4
+)
+# A list of domain names, in the form of /etc/hosts, has no other addresses than these.
+_PLACEHOLDERS = {"0.0.0.0", "127.0.0.1", "::", "::1"}
 _HALF_OF_IPV4 = 1 << 31
 
 
@@ -31,7 +36,7 @@ class FeedListing(Listing):
     def __init__(self, service: str) -> None:
         super().__init__("the download", service)
         self.refused: list[Refusal] = []
-        self._private = [Network.of(each) for each in _PRIVATE]
+        self._reserved = [Network.of(each) for each in _RESERVED]
         self._now = time.time()
         self._seen = 0
 
@@ -56,9 +61,9 @@ class FeedListing(Listing):
             return "a feed cannot exempt"
         if network.prefix < (widest := _WIDEST[network.bits]):
             return f"it is too wide for a feed, expected /{widest} or narrower"
-        for private in self._private:
-            if network.prefix <= private.prefix and network.overlaps(private):
-                return f"it is too wide for a feed: it covers all of the private range {private}"
+        for reserved in self._reserved:
+            if network.prefix <= reserved.prefix and network.overlaps(reserved):
+                return f"it is too wide for a feed: it covers all of the reserved range {reserved}"
         return None
 
 
@@ -76,6 +81,8 @@ def read(data: bytes, told: str | None, service: str = SSH) -> tuple[str, FeedLi
     if not listing.blocks:
         why = "".join(f": {e.address} is refused, as {e.why}" for e in listing.refused[:1])
         raise Fault(f"the download is empty of entries to block{why}")
+    if listing.blocks.keys() <= _PLACEHOLDERS:
+        raise Fault(f"the download lists only {', '.join(listing.blocks)}, which is no client")
     networks = (Network.of(each) for each in listing.blocks if "/" in each and ":" not in each)
     if sum(each.last - each.first for each in networks) > _HALF_OF_IPV4:
         raise Fault("the download's networks add up to more than half of all IPv4 addresses")

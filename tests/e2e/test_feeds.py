@@ -111,6 +111,9 @@ def test_a_bad_download_leaves_the_last_good_list(server, web):
         (f"<html>\n{OTHER}\n</html>", "a web page"),
         (f"You have asked too often from\n{OTHER}\nTry again later\n", "most of the download"),
         ("0.0.0.0/0\n", "too wide"),
+        ("127.0.0.1 localhost\n0.0.0.0 ads.example.org\n", "lists only"),
+        (lambda h: h.answer(b"", 302, Location="file:///etc/hosts"), "redirects"),
+        (lambda h: h.answer(b"", 308, Location="/a"), "redirects in a loop"),
         (lambda h: h.answer(b"203.0.113.5", **{"Content-Length": 99}), "cut short"),
         (b"#" * (download.LARGEST + 1), "larger than the limit"),
     ]:
@@ -124,7 +127,8 @@ def test_a_bad_download_leaves_the_last_good_list(server, web):
     # Neither a mistyped URL nor a feed that never worked is kept.
     assert server.json("import", "--feed", "a", f"{web.url}/typo")["replaced"] is False
     assert "not added" in take(server, web, "b", None).stderr
-    web.pages["/a"] = f"{OTHER}\n"
+    web.pages["/a"] = lambda handler: handler.answer(b"", 308, Location="/moved")
+    web.pages["/moved"] = f"{OTHER}\n"
     server.sshdfilter("import", "--refresh")
     assert list(blocks(server)) == [OTHER] and server.json("status")["warnings"] == []
 

@@ -38,6 +38,8 @@ def test_wide_and_private_networks_are_refused_and_the_rest_taken():
         "100.64.0.0/10",
         "192.168.0.0/15",
         "2000::/16",
+        "64:ff9b::/96",
+        "fe80::/64",
     ]
     fine = ["198.16.0.0/12", "10.1.2.3", "192.168.7.0/24", "2001:db8::/29"]
     _, listing = feed.read("\n".join(wide + fine).encode(), None)
