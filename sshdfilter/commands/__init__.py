@@ -40,6 +40,14 @@ COMMANDS = {
     "uninstall": ("uninstall", True, "give sshd's service back"),
     "completion": ("completion", False, "print a shell completion script"),
 }
+# What fail2ban-client's commands are called here.
+_ELSEWHERE = {
+    "set": "ban, unban, allow or disallow",
+    "get": "list or explain",
+    "banned": "list",
+    "ping": "status",
+    "version": "--version",
+}
 
 _USAGE = """sshdfilter [--config FILE] [sshd options] [logpid=N]
        sshdfilter COMMAND [--config FILE] ..."""
@@ -91,7 +99,8 @@ def parse(words: list[str]) -> argparse.Namespace:
     if name not in COMMANDS and name != "--help":
         from difflib import get_close_matches
 
-        guesses = [f"did you mean {each}? " for each in get_close_matches(name, COMMANDS, 1)]
+        meant = [_ELSEWHERE[name]] if name in _ELSEWHERE else get_close_matches(name, COMMANDS, 1)
+        guesses = [f"did you mean {each}? " for each in meant]
         raise UsageFault(f"no command {name!r}; {''.join(guesses)}sshdfilter --help lists them")
     arguments, rest = build_parser(name).parse_known_args(words)
     if rest:

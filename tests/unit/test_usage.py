@@ -32,6 +32,8 @@ def test_only_the_last_word_may_be_a_time(command, words, addresses, time):
 @pytest.mark.parametrize(
     ("words", "complaint"),
     [
+        (["banned"], "did you mean list"),
+        (["set", "sshd", "banip", "192.0.2.9"], "did you mean ban, unban"),
         (["unblock"], "either addresses or --all"),
         (["unblock", "--all", "192.0.2.9"], "either addresses or --all"),
         (["list", "--service", "dovecot"], "'dovecot' is not on in .*; expected ssh"),
