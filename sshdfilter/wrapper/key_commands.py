@@ -9,8 +9,10 @@ from __future__ import annotations
 
 import os
 import re
+from contextlib import suppress
 
-# OpenSSH 9.2 ignores the first of these if it comes after the second.
+# OpenSSH 9.2 lets the first of these be replaced until it meets the second, and ignores it after.
+# So where we give the first, the second follows, if only as `none`.
 NAMES = {
     "authorizedprincipalscommand": "AuthorizedPrincipalsCommand",
     "authorizedkeyscommand": "AuthorizedKeysCommand",
@@ -22,14 +24,15 @@ BY_HAND = f"/bin/sh -c '{_RUN}' COMMAND %u"
 # It is kept short because sshd shows its command line in a title of at most 1,024 bytes.
 _SCRIPT = (
     'b=$(p=$(readlink -f "$0")||p=$0;set -- /;while [ "$p" ];do set -- "$p" "$@";p=${p%/*};done;'
-    'find -H "$@" -prune "(" ! -user 0 -o -perm -20 -o -perm -2 ")" -print 2>&1);'
+    'find -H "$@" -prune "(" ! -user 0 -o -perm -2 -o -perm -20 GROUP")" -print||echo "$0");'
     f'[ "$b" ]||{_RUN};printf "Unsafe key command %s: check %s\\r\\n" "$0" "$b">&2;exit 1'
 )
 SHELL = "/bin/sh -c "
 _PREFIX = f"{SHELL}'{_SCRIPT.replace('%', '%%')}' "
 _SHOWN_AS_PLACE = 200  # where sshd says which line of the output it means
+_AS_PLACE = re.compile(f"(?={re.escape(_PREFIX[:50])}).{{{_SHOWN_AS_PLACE}}}")
 _IN_A_MESSAGE = re.compile(r"""^(Authorized\w+Command )/bin/sh -c ["']b=.*?;exit 1["'] """)
-_WORD = re.compile(r"""(?:\\.|"[^"]*"|'[^']*'|\S)+""")
+_PATH = re.compile(r"""(?:\\.|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|[^ \t])+""")
 
 
 def needs_wrapping(command: str) -> bool:
@@ -43,18 +46,34 @@ def missing_tool() -> str | None:
     return None
 
 
+def _prefix() -> str:
+    """Debian's sshd lets a group write that holds root alone, as after `umask 002`."""
+    members = set()
+    # From the files, since listing a directory service can take minutes.
+    for name, number, names in (("passwd", 3, 0), ("group", 2, 3)):
+        with suppress(OSError), open(f"/etc/{name}", encoding="latin-1") as file:
+            for fields in (line.rstrip("\n").split(":") for line in file):
+                if len(fields) > 3 and fields[number] == "0":
+                    members.update(filter(None, fields[names].split(",")))
+    return _PREFIX.replace("GROUP", "! -group 0 " if members == {"root"} else "")
+
+
+def _wrapped(name: str, command: str) -> str:
+    path = _PATH.match(command)
+    if not (path and needs_wrapping(command)) or missing_tool():
+        return command
+    # sshd expands % in arguments alone, and passes a key command with none the user's name.
+    arguments = command[path.end() :] or (" %u" if name == "AuthorizedKeysCommand" else "")
+    return _prefix() + path[0].replace("%", "%%") + arguments
+
+
 def options(values: dict[str, str]) -> list[str]:
     """The settings that replace those among `values`, which are from `sshd -T`."""
-    found = []
+    found: list[str] = []
     for key, name in NAMES.items():
         command = values.get(key, "none")
-        if needs_wrapping(command) and not missing_tool():
-            path, *arguments = _WORD.findall(command)
-            # sshd expands % in arguments alone, and passes the user's name if there are none.
-            words = " ".join([path.replace("%", "%%"), *(arguments or ["%u"])])
-            command = _PREFIX + words
-        if command.startswith("/"):
-            found.append(f"{name}={command}")
+        if found or command.startswith("/"):
+            found.append(f"{name}={_wrapped(name, command)}")
     return found
 
 
@@ -64,4 +83,4 @@ def without_shell(message: str, values: dict[str, str]) -> str:
     if not commands:
         return message
     message = _IN_A_MESSAGE.sub(r"\1", message)
-    return message.replace(_PREFIX[:_SHOWN_AS_PLACE], commands[-1][:_SHOWN_AS_PLACE], 1)
+    return _AS_PLACE.sub(lambda _: commands[-1][:_SHOWN_AS_PLACE], message, 1)
