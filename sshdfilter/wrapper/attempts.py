@@ -28,7 +28,7 @@ _REPORTS = ("Failed password ", "Failed keyboard-interactive", "Accepted ", "Par
 # For where a LogLevel that we do not know of hides those.
 _LET_IN = (" authenticated by privileged process", ": partial")
 _FIRST_LOOK, _LONGEST_PAUSE = 0.01, 0.25
-# By then sshd's word of a login has been lost, and the end of the process would prove nothing.
+# A process that is then no longer waiting for a login has had one, and sshd's word of it was lost.
 _GIVE_UP = 600
 
 
@@ -57,7 +57,7 @@ class Attempts:
             self.under_way.pop(pid).cancel()
 
     def debugged(self, message: Tagged, pid: int) -> None:
-        """Takes a debugging message. The client's words are in the first function's alone."""
+        """Takes a debugging message. Those of other functions may end in the client's words."""
         function, said = message.function, message.said.removesuffix(" [preauth]")
         if function == "input_userauth_request":
             said = said.removeprefix("input_userauth_request: ")
@@ -75,7 +75,9 @@ class Attempts:
             # With a module that talks, this is sshd's only word of the failure.
             if message.plain.startswith("debug3: ") and not said.endswith("entering"):
                 self._end(pid, _WRONG)
-        elif function == "import_environments" or said.endswith(_LET_IN):
+        elif function == "import_environments" or (
+            function == "monitor_child_preauth" and said.endswith(_LET_IN)
+        ):
             self._end(pid, _RIGHT)
 
     def _begin(self, pid: int, in_child: bool) -> None:
@@ -93,7 +95,7 @@ class Attempts:
         pause = min(max(age / 4, _FIRST_LOOK), _LONGEST_PAUSE)
         look = self._loop.later(pause, partial(self._look, pid, in_child, began))
         self.under_way[pid] = look
-        if age > _GIVE_UP:
+        if age > _GIVE_UP and not _has_ended(pid) and connections.stage_of(pid) != "pending":
             self._end(pid, _RIGHT)
         elif _has_ended(pid) or any(
             map(in_pam_delay, connections.children(pid) if in_child else [pid])

@@ -73,13 +73,21 @@ def _candidates(chain: str) -> Iterator[int | None]:
             yield _copy_stderr(pid)
 
 
+def _works(link: socket.socket) -> bool:
+    """Any program that has inherited it could have shut it down, or connected it elsewhere."""
+    try:
+        return link.getpeername() == link.getsockname() and link.send(b"", socket.MSG_DONTWAIT) == 0
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+
+
 def take(chain: str) -> socket.socket | None:
     for fd in filter(None, _candidates(chain)):
         with suppress(OSError):
             link = socket.socket(fileno=fd)
             name = link.getsockname()
             named = isinstance(name, bytes) and name.startswith(name_prefix(chain))
-            if named and os.fstat(fd).st_uid == os.geteuid():
+            if named and os.fstat(fd).st_uid == os.geteuid() and _works(link):
                 return link
             link.detach()
         os.close(fd)

@@ -35,6 +35,12 @@ class Settings(NamedTuple):
     version: Version = (0, 0)
     values: dict[str, str] = {}  # noqa: RUF012  from `sshd -T`; empty if that failed
     lines: Sequence[Line] = ()
+    source: tuple[str, str] | None = None  # the file of those, and the folder of its Includes
+
+    def edited(self) -> bool:
+        """Whether the files now hold other settings."""
+        now = lines_in(*self.source) if self.source else self.lines
+        return [line[1:] for line in now] != [line[1:] for line in self.lines]
 
     @property
     def level(self) -> int:
@@ -75,6 +81,17 @@ class Settings(NamedTuple):
             "password counts only if sshd reports it"
             for line in self._in_match("logverbose")
         ]
+        found += [
+            f"{line.place}: a user can take sshd's stderr from a command that runs as that user, "
+            "and so read the log or hide guesses; give the command an account of its own"
+            for line in self.lines
+            if line.key.endswith("commanduser") and "%u" in line.value
+        ]
+        if self.version >= (8, 5) and not self.values:
+            found.append(
+                "`sshd -T` failed, so a password counts only if sshd reports it, and max_pending "
+                "sets no bound; reload once it works"
+            )
         if (0, 0) < self.version < (8, 5) and self.level <= INFO_LEVEL:
             found.append(
                 "this sshd does not announce its connections, so max_pending sets no bound; "
@@ -123,14 +140,14 @@ def version_of(path: str, loop: Loop | None = None) -> Version | None:
 def from_dump(argv: Sequence[str], version: Version, dump: Result) -> Settings:
     """`dump` is of `sshd -T`, which leaves the Match blocks out."""
     values: dict[str, str] = {}
-    for line in [] if dump.status else dump.out.splitlines():
+    for line in [] if dump.status else filter(None, dump.out.split("\n")):
         key, _, value = line.partition(" ")
         key = key.lower()
         values[key] = f"{values[key]} {value}" if key in values else value
     default = _default_file(argv[0])
     given = [os.path.abspath(path) for flag, path in zip(argv, argv[1:]) if flag == "-f"]
-    lines = lines_in([default, *given][-1], os.path.dirname(default))
-    return Settings(version, values, list(lines))
+    source = [default, *given][-1], os.path.dirname(default)
+    return Settings(version, values, list(lines_in(*source)), source)
 
 
 def read(argv: Sequence[str], loop: Loop | None = None) -> Settings:

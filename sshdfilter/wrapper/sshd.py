@@ -247,6 +247,13 @@ class Sshd:
 
     def _renew(self, then: Callable[[bool], object] = lambda renewed: None) -> None:
         """Has the listener start afresh. It reads its configuration anew, so this is a reload."""
+        if self._settings.edited():
+            # The administrator chooses when an edit takes effect.
+            self._log.warning(
+                "sshd_config has been edited, so sshd's penalties stay until a reload"
+            )
+            then(False)
+            return
         if not self._waiting:
             self.reload()
             self._renewal_ends = self._loop.later(_PATIENCE, lambda: self._wake(renewed=False))

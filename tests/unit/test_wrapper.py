@@ -64,6 +64,12 @@ def test_an_old_sshd_must_be_verbose_for_max_pending():
     assert "max_pending" in warning
 
 
+def test_a_failed_dump_and_a_key_command_under_the_users_account_are_reported():
+    line = settings.Line("f:1", "authorizedkeyscommanduser", "%u", "")
+    account, dump = settings.Settings((9, 2), {}, [line]).warnings()
+    assert account.startswith("f:1: ") and "`sshd -T` failed" in dump
+
+
 def test_answers_count_once_when_the_client_abandons_the_exchange():
     loop, recogniser, events = Loop(), packs.recogniser_for(PLAIN), []
 
@@ -75,7 +81,9 @@ def test_answers_count_once_when_the_client_abandons_the_exchange():
     request = "debug1: auth2.c:input_userauth_request():278 (pid=8): userauth-request for user a"
     answer = "debug2: auth-pam.c:sshpam_respond():982 (pid=7): PAM: entering, 1 responses"
     start = f"sshd.c:main():2292 (pid=7): Connection from {CLIENT} port 4000"
-    for text in (start, request, request, answer, answer, request, answer, request, request):
+    # Shown under the administrator's own LogVerbose, and ending as sshd's word of a success does.
+    echo = "debug1: packet.c:ssh_packet_read_poll_seqnr():1723 (pid=8): Remote: x: partial"
+    for text in (start, request, request, answer, answer, request, answer, echo, request, request):
         messages.take(f"{text}\r\n", (7, os.geteuid(), 0))
     assert tally(events) == {"failed": 2}
 

@@ -6,6 +6,7 @@ import struct
 
 import pytest
 
+from sshdfilter.selftest.server import SSHD_CONFIG
 from sshdfilter.wrapper import key_commands
 from tests.e2e.wrapper.versions import NEWEST, OLDEST, server_of, settled
 from tests.lab import FRIEND, GUESSER, rulebook, wait_for
@@ -26,8 +27,9 @@ def test_a_key_command_works_when_the_filter_is_dead_and_only_while_it_is_safe(l
     server, key = with_key_command(lab, f"AuthorizedKeysCommand {COMMAND}")
     daemon = server.start_filter(rulebook("99,10m = DEFAULT"))
     options = {"keys": [key], "options": ["PreferredAuthentications=publickey"]}
+    server.run("chmod", "g+w", COMMAND, "/etc/ssh/bin")  # Debian's sshd allows root's group that
     for change, undo in (
-        (f"chmod g+w {COMMAND}", f"chmod g-w {COMMAND}"),
+        (f"chgrp nogroup {COMMAND}", f"chgrp root {COMMAND}"),
         (f"chown bob {COMMAND}", f"chown root {COMMAND}"),
         ("chmod o+w /etc/ssh/bin", "chmod o-w /etc/ssh/bin"),
     ):
@@ -38,6 +40,54 @@ def test_a_key_command_works_when_the_filter_is_dead_and_only_while_it_is_safe(l
     daemon.signal(signal.SIGKILL)
     daemon.wait()
     assert server.login(FRIEND, **options)
+
+
+def test_roots_group_may_not_write_a_key_command_if_it_has_another_member(lab):
+    server, key = with_key_command(lab, f"AuthorizedKeysCommand {COMMAND}")
+    server.run("chmod", "g+w", COMMAND)
+    server.write("/etc/group", "root:x:0:bob\n")
+    daemon = server.start_filter(STRICT)
+    assert not server.login(FRIEND, keys=[key], options=["PreferredAuthentications=publickey"])
+    daemon.expect("error: Unsafe key command")
+
+
+@pytest.mark.parametrize("version", [OLDEST, NEWEST])
+def test_key_commands_get_the_arguments_that_a_plain_sshd_gives(lab, version):
+    users = "AuthorizedKeysCommandUser nobody\nAuthorizedPrincipalsCommandUser nobody"
+    server = server_of(lab, version, f"{users}\nTrustedUserCAKeys /etc/ssh/ca.pub")
+    ca, key = server.new_key(), server.new_key()
+    server.client.run("ssh-keygen", "-qs", ca, "-I", "$(id) `id` '", "-nstaff", key)
+    server.write("/etc/ssh/ca.pub", server.client.path(f"{ca}.pub").read_text())
+    script = '#!/bin/sh -e\necho > /dev/stderr\n(IFS="|"; echo "$*") >> /run/given\n'
+    server.write("/etc/ssh/a b", script, 0o755)
+    rest, daemon = server.read(SSHD_CONFIG), server.start_filter(rulebook("99,10m = DEFAULT"))
+    cases = {
+        'KeysCommand /etc/ssh/"a b"': "alice",
+        'KeysCommand /etc/ssh/a\\ b "x\\"  y" z\xa0z %%': 'x"  y|z\xa0z|%',
+        "PrincipalsCommand /etc/ssh/a\\ b": "",
+        "PrincipalsCommand /etc/ssh/a\\ b %i": "$(id) `id` '",
+    }
+    for reloads, (line, given) in enumerate(cases.items(), 1):
+        server.write("/run/given", "", 0o666)
+        server.write(SSHD_CONFIG, f"Authorized{line}\n{rest}")
+        daemon.signal(signal.SIGHUP)
+        daemon.expect("Server listening", 2 + 2 * reloads)
+        server.login(FRIEND, keys=[key], options=["PreferredAuthentications=publickey"])
+        assert set(server.read("/run/given").splitlines()) == {given}
+
+
+def test_a_restart_replaces_a_socket_that_a_key_command_has_shut_down(lab):
+    server, key = with_key_command(lab, f"Match User bob\nAuthorizedKeysCommand {COMMAND}")
+    script = "#!/usr/bin/python3\nimport socket\nsocket.socket(fileno=2).shutdown(socket.SHUT_WR)"
+    server.write(COMMAND, script, 0o755)
+    first = server.start_filter(rulebook("1,10m = DEFAULT"))
+    session = server.session(FRIEND, "bob", keys=[key, server.new_key("bob")])
+    first.stop()
+    assert "Accepted" not in first.output
+    second = server.start_filter()
+    server.guess(GUESSER, times=2)
+    second.expect(f"blocked {GUESSER}")
+    assert session.answers()
 
 
 def test_a_key_command_in_a_match_block_is_reported_and_the_advice_works(lab):
@@ -134,3 +184,11 @@ def test_sshds_own_penalties_spare_the_exempt_and_end_with_unblock(lab):
         assert server.login(GUESSER)
     fail(GUESSER)
     assert server.login(GUESSER)
+
+
+def test_lifting_a_penalty_does_not_put_an_edit_of_sshd_config_in_force(lab):
+    server = server_of(lab, NEWEST, penalties=True)
+    server.start_filter(STRICT)
+    server.write(SSHD_CONFIG, f"DenyUsers alice\n{server.read(SSHD_CONFIG)}")
+    assert "reload sshd" in server.sshdfilter("allow", GUESSER).stdout
+    assert server.login(FRIEND)
