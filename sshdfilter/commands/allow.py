@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 
-from sshdfilter.commands import changes, common
+from sshdfilter.commands import changes, common, targets
 from sshdfilter.control.server import Answer
 from sshdfilter.core.decisions import lasting
 from sshdfilter.daemon.access import Ask
@@ -17,7 +17,7 @@ _EXAMPLES = """examples:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    changes.add_targets_and_time(parser, "such as 8h or 30d (default: until disallow)")
+    targets.add_with_time(parser, "such as 8h or 30d (default: until disallow)")
     parser.add_argument("--force", action="store_true", help="even if it is allowed for longer")
     common.add_service(parser, "all")
     parser.epilog = _EXAMPLES

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 
-from sshdfilter.commands import changes, common
+from sshdfilter.commands import changes, common, targets
 from sshdfilter.control.server import Answer
 from sshdfilter.core.decisions import lasting
 from sshdfilter.daemon.access import Ask
@@ -18,7 +18,7 @@ _EXAMPLES = """examples:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    changes.add_targets_and_time(parser, "such as 90, 10m, 3h or 5d (default: forever)")
+    targets.add_with_time(parser, "such as 90, 10m, 3h or 5d (default: forever)")
     parser.add_argument(
         "--force",
         action="store_true",

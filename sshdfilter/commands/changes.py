@@ -1,10 +1,9 @@
-"""What the commands that change blocks and exemptions share: their words, and their report."""
+"""Makes a change to blocks or exemptions in each service, and reports how it went."""
 
 from __future__ import annotations
 
 import argparse
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar, cast
@@ -21,39 +20,6 @@ T = TypeVar("T")
 
 # The daemon handles a request in one turn of its loop.
 _BATCH = 1000
-
-
-class _TargetsThenTime(argparse.Action):
-    """Reads `ADDRESS... [TIME]`."""
-
-    def __call__(self, _: object, into: argparse.Namespace, words: Any, __: object = None) -> None:
-        timed = len(words) > 1 and not re.search(r"[:/]|\..*\.", words[-1])
-        try:
-            into.addresses = [common.target(word) for word in words[: len(words) - timed]]
-            into.time = common.duration(words[-1]) if timed else None
-        except argparse.ArgumentTypeError as error:
-            raise argparse.ArgumentError(None, str(error)) from None
-
-
-def add_targets(parser: argparse.ArgumentParser, nargs: str = "+") -> None:
-    parser.add_argument(
-        "addresses",
-        metavar="ADDRESS",
-        type=common.target,
-        nargs=nargs,
-        help="an address or a network",
-    )
-
-
-def add_targets_and_time(parser: argparse.ArgumentParser, time_help: str) -> None:
-    parser.usage = "%(prog)s [options] ADDRESS [ADDRESS ...] [TIME]"
-    parser.add_argument(
-        "addresses",
-        metavar="ADDRESS",
-        nargs="+",
-        action=_TargetsThenTime,
-        help=f"an address or a network; the last word may be a TIME, {time_help}",
-    )
 
 
 def batches(items: Sequence[T]) -> Iterator[Sequence[T]]:

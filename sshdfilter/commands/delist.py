@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import argparse
 
-from sshdfilter.commands import changes, common
+from sshdfilter.commands import changes, common, targets
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    changes.add_targets(parser)
+    targets.add(parser)
     common.add_service(parser, "all")
     parser.epilog = "example:\n  sshdfilter delist 192.0.2.9"
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 
-from sshdfilter.commands import changes, common
+from sshdfilter.commands import changes, common, targets
 from sshdfilter.control.server import Answer
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    changes.add_targets(parser)
+    targets.add(parser)
     common.add_service(parser, "all")
     parser.epilog = "example:\n  sshdfilter disallow 192.0.2.9"
 

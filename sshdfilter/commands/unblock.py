@@ -6,7 +6,7 @@ import argparse
 import sys
 from collections.abc import Iterator, Sequence
 
-from sshdfilter.commands import changes, common
+from sshdfilter.commands import changes, common, targets
 from sshdfilter.control.server import Answer
 from sshdfilter.core.config import Config
 from sshdfilter.daemon import access
@@ -19,7 +19,7 @@ _EXAMPLES = """examples:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    changes.add_targets(parser, "*")
+    targets.add(parser, "*")
     parser.add_argument("--all", action="store_true", help="lift every block, after asking")
     parser.add_argument("--yes", action="store_true", help="do not ask")
     common.add_service(parser, "all")
@@ -48,9 +48,9 @@ def _confirm(services: Sequence[Config]) -> None:
 
 
 def _lift_all(ask: access.Ask) -> Iterator[Answer]:
-    targets = [row["address"] for row in ask("list")["rows"]]
+    blocked = [row["address"] for row in ask("list")["rows"]]
     yield {"unblocked": [], "feeds": []}
-    yield from (ask("lift", targets=batch) for batch in changes.batches(targets))
+    yield from (ask("lift", targets=batch) for batch in changes.batches(blocked))
 
 
 def _feed_notes(answer: Answer) -> Iterator[str]:

@@ -36,6 +36,14 @@ link.sendto(fields.encode(), "/run/systemd/journal/socket")
 """
 
 
+def start_renamed(server, name):
+    server.path("/run/sshd").mkdir(exist_ok=True)
+    server.run("ln", "-s", "/usr/sbin/sshd", f"/run/{name}")
+    server.start(f"/run/{name}", "-D", "-p2222")
+    wait_for_port(server, 2222)
+    server.port = 2222
+
+
 def fault(server, words):
     wait_for(lambda: words in str(server.json("status")["faults"]), words)
     done = server.sshdfilter("status", check=False)
@@ -170,11 +178,7 @@ def test_an_sshd_that_logs_elsewhere_is_a_fault_until_it_is_heard(server):
 @pytest.mark.parametrize("source", [AUTH_LOG, "journal"])
 def test_a_tag_that_is_not_followed_is_a_fault_and_its_cure_works(server, source):
     syslog(server, source)
-    server.path("/run/sshd").mkdir(exist_ok=True)
-    server.run("ln", "-s", "/usr/sbin/sshd", "/run/gateway")
-    server.start("/run/gateway", "-D", "-p2222")
-    wait_for_port(server, 2222)
-    server.port = 2222
+    start_renamed(server, "gateway")
     daemon = follow(server, source)
     server.guess(GUESSER, times=3)
     assert "set sshdname" in fault(server, "the tag is 'gateway'")
@@ -189,11 +193,7 @@ def test_a_tag_that_is_not_followed_is_a_fault_and_its_cure_works(server, source
 @pytest.mark.parametrize("source", [AUTH_LOG, "journal"])
 def test_a_distributions_name_for_sshd_is_followed_on_its_port(server, source):
     syslog(server, source)
-    server.path("/run/sshd").mkdir(exist_ok=True)
-    server.run("ln", "-s", "/usr/sbin/sshd", "/run/sshd-pam")
-    server.start("/run/sshd-pam", "-D", "-p2222")
-    wait_for_port(server, 2222)
-    server.port = 2222
+    start_renamed(server, "sshd-pam")
     daemon = follow(server, source)
     assert server.json("status")["ports"] == [2222]
     server.guess(GUESSER, times=3)
