@@ -48,7 +48,7 @@ def missing_tool() -> str | None:
 
 def _prefix() -> str:
     """Debian's sshd lets a group write that holds root alone, as after `umask 002`."""
-    members = set()
+    members: set[str] = set()
     # From the files, since listing a directory service can take minutes.
     for name, number, names in (("passwd", 3, 0), ("group", 2, 3)):
         with suppress(OSError), open(f"/etc/{name}", encoding="latin-1") as file:

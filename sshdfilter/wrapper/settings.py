@@ -18,6 +18,10 @@ INFO_LEVEL = LEVELS.index("INFO")
 _OTHER_NAMES = {"SILENT": "QUIET", "DEBUG": "DEBUG1"}
 _LINE = re.compile(r"\s*(\w+)[\s=]+(.*?)\s*")
 _DEEPEST_INCLUDE = 16
+_NO_DUMP = (
+    "`sshd -T` failed, so a password counts only if sshd reports it, and max_pending sets no "
+    "bound; reload once it works"
+)
 
 Version = tuple[int, int]
 
@@ -88,10 +92,7 @@ class Settings(NamedTuple):
             if line.key.endswith("commanduser") and "%u" in line.value
         ]
         if self.version >= (8, 5) and not self.values:
-            found.append(
-                "`sshd -T` failed, so a password counts only if sshd reports it, and max_pending "
-                "sets no bound; reload once it works"
-            )
+            found.append(_NO_DUMP)
         if (0, 0) < self.version < (8, 5) and self.level <= INFO_LEVEL:
             found.append(
                 "this sshd does not announce its connections, so max_pending sets no bound; "
@@ -178,7 +179,8 @@ def reasons_not_to_wrap(argv: Sequence[str]) -> list[str]:
 def problems_as_wrapper(argv: Sequence[str]) -> list[str]:
     """Those reasons, and the settings that would hide something from the wrapper."""
     settings = _read_as_given(argv)
-    return settings.faults() + settings.warnings()
+    # Here that proves nothing: it needs root, and folders that the service makes when it starts.
+    return [each for each in settings.faults() + settings.warnings() if each != _NO_DUMP]
 
 
 def _default_file(sshd: str) -> str:

@@ -8,6 +8,7 @@ import signal
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from typing import Optional
 
 from sshdfilter.core.events import Record
 from sshdfilter.core.options import Options
@@ -38,6 +39,8 @@ _TOLD_TO_STOP = re.compile(r"Received signal \d+; terminating|.*Terminated by si
 _PATIENCE = 5
 _LONGEST_BACKOFF = 8
 _SETTLED = 30  # seconds of running after which a crash counts as the first
+
+_Done = Callable[[Optional[str]], object]
 
 
 class Sshd:
@@ -70,7 +73,7 @@ class Sshd:
         self._spawned: Sequence[str] = ()
         self._settings = Settings()
         self._penalties = Penalties(exempt or Exempt())
-        self._waiting: list[Callable[[bool], object]] = []  # for a new listener
+        self._waiting: list[_Done] = []  # for a new listener
         self._renewal_ends: Timer | None = None
         self._sockets = sockets
         self._priority = os.getpriority(os.PRIO_PROCESS, 0)
@@ -83,6 +86,7 @@ class Sshd:
         self._timer: Timer | None = None
         self._has_run = False
         self._replacing = False
+        self._reload_due = False  # asked for while the listener was starting
         self._started = 0.0
         self._backoff = 0.0
 
@@ -162,9 +166,10 @@ class Sshd:
         elif (
             self._settings.penalties
             and self._penalties.heard(text)
+            and not self._waiting
             and self._argv() != self._spawned
         ):
-            self._renew()
+            self._renew(lambda fault: None)
 
     def _look_for_ports(self) -> None:
         if self.pid is None or self.state not in (STARTING, RUNNING):
@@ -180,7 +185,11 @@ class Sshd:
             self._loop.call(self._meet_earlier_connections, self.pid)
         self.state, self._has_run = RUNNING, True
         self._on_ports(self.ports)
-        self._wake(renewed=True)
+        if self._reload_due:
+            self._reload_due = False
+            self.reload()
+        else:
+            self._wake(None)
 
     def _meet_earlier_connections(self, pid: int) -> None:
         records, ended = earlier_run.sort_out(self._stderr.fd, pid, self.ports)
@@ -224,8 +233,9 @@ class Sshd:
     def _if_sound(self, then: Callable[[], object]) -> None:
         def tested(result: Result) -> None:
             if result.status:
-                self._log.error(f"sshd keeps its old configuration: {result.complaint}")
-                self._wake(renewed=False)
+                fault = f"sshd keeps its old configuration: {result.complaint}"
+                self._log.error(fault)
+                self._wake(fault)
             else:
                 then()
 
@@ -239,41 +249,49 @@ class Sshd:
             self._configure(settings.from_dump(self._plain, self._settings.version, dump))
         if self.state == BACKOFF:
             self._after(0, self._spawn)
+        elif self.state == STARTING:
+            self._reload_due = True
         elif self.pid and self.state == RUNNING:
             # A HUP keeps sshd's options and loses the sockets that it was given.
             self._replacing |= bool(self._sockets) or self._argv() != self._spawned
             self._penalties.forget()
             os.kill(self.pid, signal.SIGTERM if self._replacing else signal.SIGHUP)
 
-    def _renew(self, then: Callable[[bool], object] = lambda renewed: None) -> None:
-        """Has the listener start afresh. It reads its configuration anew, so this is a reload."""
-        if self._settings.edited():
-            # The administrator chooses when an edit takes effect.
-            self._log.warning(
-                "sshd_config has been edited, so sshd's penalties stay until a reload"
-            )
-            then(False)
+    def reload_and_tell(self, done: _Done) -> None:
+        """`done` is called once the listener is back, or with the reason why it is not."""
+        self.reload()
+        if self._dropbear:
+            done(None)
             return
         if not self._waiting:
-            self.reload()
-            self._renewal_ends = self._loop.later(_PATIENCE, lambda: self._wake(renewed=False))
-        self._waiting.append(then)
+            late = f"sshd was not listening again within {_PATIENCE} s; see its log"
+            self._renewal_ends = self._loop.later(_PATIENCE, lambda: self._wake(late))
+        self._waiting.append(done)
 
-    def _wake(self, renewed: bool) -> None:
+    def _renew(self, done: _Done) -> None:
+        """Has the listener start afresh, unless that would put an edit in force unasked."""
+        if self._settings.edited():
+            fault = "sshd_config has been edited, so sshd's penalties stay until a reload"
+            self._log.warning(fault)
+            done(fault)
+        else:
+            self.reload_and_tell(done)
+
+    def _wake(self, fault: str | None) -> None:
         waiting, self._waiting = self._waiting, []
         if self._renewal_ends:
             self._renewal_ends.cancel()
         for callback in waiting:
-            self._loop.call(callback, renewed)
+            self._loop.call(callback, fault)
 
-    def pardon(self, targets: Sequence[str], done: Callable[[str | None], object]) -> None:
+    def pardon(self, targets: Sequence[str], done: _Done) -> None:
         """After `allow` or `unblock`: has sshd let them in too. `done` gets what to say of that."""
         found, penalties = self._settings, self._penalties
         refused = found.penalties and penalties.may_refuse(targets, found)
         exempt = found.penalties and penalties.add(targets)
         if refused or (exempt and self._argv() != self._spawned):
             lifted = LIFTED if refused else None
-            self._renew(lambda renewed: done(lifted if renewed else advice(found)))
+            self._renew(lambda fault: done(advice(found) if fault else lifted))
         else:
             done(None)
 
