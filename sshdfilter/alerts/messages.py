@@ -25,7 +25,8 @@ _MOST_FAILURES = 20
 _LONGEST_QUOTE = 500
 _MOST_IN_CHAT = 10
 # What no chat service reads as a mention, a link, a command, an emoji or formatting.
-_PLAIN_IN_CHAT = r"[A-Za-z0-9 ,;'()-]|[.:](?= )|(?<=[A-Za-z0-9])_(?=[A-Za-z0-9])"
+# Not `_` either: older Apprise passes it unescaped into Telegram's Markdown.
+_PLAIN_IN_CHAT = r"[A-Za-z0-9 ,;'()-]|[.:](?= )"
 
 
 class Alert(NamedTuple):

@@ -40,7 +40,8 @@ def _captured() -> Iterator[io.StringIO]:
 def _cause(said: str) -> str:
     for status in HTTPStatus:
         if re.search(rf"^Failed .*error={status.value}\b", said, re.MULTILINE):
-            return f"the server answered {status.value} {status.phrase}"
+            doubt = ", but did not confirm the message" * (status < HTTPStatus.MULTIPLE_CHOICES)
+            return f"the server answered {status.value} {status.phrase}{doubt}"
     # The log also holds the message, and with it a client's words.
     errors = "\n".join(re.findall("^(?:Socket Exception|A Connection error).*", said, re.MULTILINE))
     known = (cause for sign, cause in _CAUSES.items() if re.search(sign, errors))

@@ -19,7 +19,7 @@ from sshdfilter.report.summary import Summary
 from sshdfilter.text import escape, show_duration
 
 _EXAMPLES = """examples:
-  sshdfilter report                  advice, current blocks, top sources and names
+  sshdfilter report                  advice, blocks, top sources and names
   sshdfilter report --since 1d       only the last day
   sshdfilter report 192.0.2.0/24     only one address or network
   sshdfilter report --html ssh.html  one page with plots, to open in a browser"""

@@ -121,11 +121,11 @@ def test_client_text_brings_no_markup_into_a_chat(name):
     for one in (*each, bundle(each)):
         text = re.sub(r"192\.0\.2\.9|\d\d:\d\d:\d\d", "", "\n".join(one.chat))
         assert text.isascii()
-        assert not re.search(r"[][@<>#/*`&~|\\]|[.:]\w|\W_|_\W", text)
+        assert not re.search(r"[][@<>#/*_`&~|\\]|[.:]\w", text)
 
 
 def test_a_defused_name_can_still_be_read():
-    assert defuse("svc_backup-2 jane.roe@example.org") == "svc_backup-2 jane(.)roe(at)example(.)org"
+    assert defuse("backup-2 jane.roe@example.org") == "backup-2 jane(.)roe(at)example(.)org"
 
 
 @settings(max_examples=25)
