@@ -85,7 +85,7 @@ class CatchUp:
         recogniser = recogniser_for(self._config, resolve=False)
         engine = Engine(self._config, recogniser, stored.ledger)
         recogniser.restore(state.get("connections", {}))
-        found = [event for record in records for event in engine.recognise(record, when)]
+        found = [e for r in records for e in recogniser.feed(r.text, r.pid, when, r.repeat)]
         state["connections"] = worth_keeping(recogniser.dump())
         # Its connection was counted as a visit when it came.
         events = [event._replace(opens=False) for event in found if event.address]

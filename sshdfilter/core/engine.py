@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Optional, Protocol
 
 from sshdfilter.core.config import Config
@@ -25,27 +25,35 @@ class Recognising(Protocol):
 
 
 class Engine:
-    def __init__(self, config: Config, recogniser: Recognising, ledger: Ledger) -> None:
+    def __init__(
+        self,
+        config: Config,
+        recogniser: Recognising,
+        ledger: Ledger,
+        counts: Callable[[Event], bool] | None = None,
+    ) -> None:
+        """An event that `counts` refuses gets no judgement, and leaves the ledger as it is."""
         self.config = config
         self.recogniser = recogniser
         self.ledger = ledger
+        self._counts = counts
         self._broken = config.broken
 
     def take(self, record: Record, now: float) -> list[Judgement]:
-        return self.judge(self.recognise(record, now), now)
-
-    def recognise(self, record: Record, now: float) -> Sequence[Event]:
-        """The first half of `take`, for a driver that has work to do before the second."""
-        return self.recogniser.feed(record.text, record.pid, now, record.repeat)
+        events = self.recogniser.feed(record.text, record.pid, now, record.repeat)
+        return self.judge(events, now) if events else []
 
     def judge(self, events: Sequence[Event], now: float) -> list[Judgement]:
-        """Live, an event has one judgement. In a replay, attempts after a block get another.
+        """The second half of `take`, for a driver that has work to do before it.
 
+        Live, an event has one judgement. In a replay, attempts after a block get another.
         A judgement on no attempts is on a password that has followed one, or on its network.
         """
-        ledger = self.ledger
+        ledger, counts = self.ledger, self._counts
         judgements: list[Judgement] = []
         for event in events:
+            if counts and not counts(event):
+                continue
             left = event.attempts
             if not left and (self._broken or not ledger.users.minds_passwords):
                 continue

@@ -7,7 +7,6 @@ An entry of the firewall may so serve several blocks, and lasts as long as the l
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain
 
 from sshdfilter.addresses import Network
 from sshdfilter.core.ledger import Ledger
@@ -67,19 +66,21 @@ class Pieces:
     def until(self, entry: str) -> float:
         """When an entry is to leave the firewall."""
         rows = self._ledger.blocks.rows
-        own = () if entry in self.of else (entry,)
-        targets = chain(own, self._served.get(entry, ()))
-        return max((rows[each].until for each in targets if each in rows), default=-FOREVER)
+        until = rows[entry].until if entry in rows and entry not in self.of else -FOREVER
+        for target in self._served.get(entry, ()):
+            if target in rows:
+                until = max(until, rows[target].until)
+        return until
 
     def in_force(self, now: float) -> Iterator[tuple[str, float]]:
         """Every entry, and its seconds left."""
-        whole = (
-            (target, block.until)
-            for target, block in self._ledger.blocks.rows.items()
-            if target not in self.of and target not in self._served
-        )
-        ends = chain(whole, ((piece, self.until(piece)) for piece in self._served))
-        return ((entry, until - now) for entry, until in ends if until > now)
+        holed, pieces = self.of, self._served
+        for target, block in self._ledger.blocks.rows.items():
+            if block.until > now and target not in holed and target not in pieces:
+                yield target, block.until - now
+        for piece in pieces:
+            if (until := self.until(piece)) > now:
+                yield piece, until - now
 
     def next_closing(self) -> float:
         return min(self._closing.values(), default=FOREVER)

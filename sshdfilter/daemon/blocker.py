@@ -210,11 +210,12 @@ class Blocker:
     def enforce(self, target: str, block: Block, done: Done | None = None) -> None:
         """Puts a block in the firewall, or moves its end."""
         first = self._fresh is None
-        old = self.pieces.entries(target)
-        moved = self._fit(target)
-        entries = self.pieces.entries(target)
+        entries = stale = self.pieces.entries(target)
+        if self._fit(target):
+            entries = self.pieces.entries(target)
+            stale = list(dict.fromkeys([*entries, *stale]))
         self._cut_soon(entries)
-        self._send([*entries, *old] if moved else entries, done)
+        self._send(stale, done)
         if self.enforcer and first:  # the others of this turn go together at its end
             self.enforcer.flush()
         self.settle()
@@ -225,23 +226,24 @@ class Blocker:
             self.store.set_meta("pieces", self.pieces.of)
         return moved
 
-    def _send(self, entries: Iterable[str], done: Done | None) -> None:
-        """Brings some of the firewall's entries in step, in the order given."""
+    def _send(self, entries: Sequence[str], done: Done | None) -> None:
+        """Brings some distinct entries of the firewall in step, in the order given."""
         if not self.enforcer:
             if done:
                 done(self.no_firewall)
             return
-        now, wanted = self.clock.now(), dict.fromkeys(entries)
-        outcomes = Outcomes(wanted, done)
-        for entry in wanted:
+        now = self.clock.now()
+        outcomes = None if len(entries) == 1 else Outcomes(entries, done)
+        for entry in entries:
             left = self.pieces.until(entry) - now
-            self.enforcer.block(entry, left, outcomes.of(entry))
+            self.enforcer.block(entry, left, outcomes.of(entry) if outcomes else done)
 
     def _cut_soon(self, entries: Iterable[str]) -> None:
         if self._fresh is None:
             self._fresh = {}
             self._loop.soon(self._cut)
-        self._fresh.update(dict.fromkeys(entries))
+        for entry in entries:
+            self._fresh[entry] = None
 
     def _cut(self) -> None:
         if self.enforcer:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -12,11 +12,11 @@ from sshdfilter.alerts.mailer import Mailer
 from sshdfilter.config.packs import recogniser_for
 from sshdfilter.core import decisions
 from sshdfilter.core.decisions import Decision
-from sshdfilter.core.engine import Engine
+from sshdfilter.core.engine import Engine, Judgement
 from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, Event, Record
 from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.core.rulebook import wants_mail
-from sshdfilter.core.tables import BAN
+from sshdfilter.core.tables import BAN, Block
 from sshdfilter.daemon.blocker import Blocker
 from sshdfilter.daemon.leaks import Leaks
 from sshdfilter.daemon.names import EventNames
@@ -73,11 +73,11 @@ class Monitor:
             before, self.service = self.service, ServiceRecogniser(config.pack, clients.has)
             if before:
                 self.service.adopt(before)
-            return Engine(config, self.service, blocker.ledger)
+            return Engine(config, self.service, blocker.ledger, self._counts)
         former, self._ssh = self._ssh, recogniser_for(config)
         if former:
             self._ssh.adopt(former)
-        return Engine(config, self._ssh, blocker.ledger)
+        return Engine(config, self._ssh, blocker.ledger, self._counts)
 
     def reconfigure(self) -> None:
         self.leaks.clear()
@@ -89,24 +89,25 @@ class Monitor:
         self._cutoff.close()
 
     def take(self, record: Record) -> bool:
-        """Whether the record gave an event."""
+        """Whether the record gave an event. While suspended, any may have."""
         now = self.last_record = self._blocker.clock.now()
         self.records += 1
-        engine = self.engine
+        engine, ssh = self.engine, self._ssh
         # Also while suspended, or a login made meanwhile would not be known as one.
-        events = engine.recognise(record, now)
+        judgements = engine.take(record, now)
         if engine.config.options.debug:
             self._log.debug(decisions.describe_record(record.text, engine.recogniser.last_pattern))
-        self._judge(events, now)
-        if self._ssh:
-            if self._ssh.opened:
-                self._opened(*self._ssh.opened, now)
-            self._pending.take(record.pid, self._ssh.opened)
-        if self._overdue is None and self._ssh and self._ssh.next_due != FOREVER:
-            self._await_overdue(self._ssh.next_due - now)
+        if judgements:
+            self._act(judgements, now)
+        if ssh:
+            if ssh.opened:
+                self._opened(*ssh.opened, now)
+            self._pending.take(record.pid, ssh.opened)
+            if self._overdue is None and ssh.next_due != FOREVER:
+                self._await_overdue(ssh.next_due - now)
         if self._on_record:
             self._on_record(record)
-        return bool(events)
+        return bool(judgements) or self.suspended
 
     def _opened(self, address: str, port: int, now: float) -> None:
         """A connection may come while its address's block is on its way to the firewall."""
@@ -125,13 +126,16 @@ class Monitor:
         events = self._ssh.overdue(now)
         if self._ssh.next_due != FOREVER:
             self._await_overdue(self._ssh.next_due - now)
-        self._judge(events, now)
+        self._act(self.engine.judge(events, now), now)
 
     def _resolved(self, event: Event) -> None:
-        self._judge([event], self._blocker.clock.now())
+        now = self._blocker.clock.now()
+        self._act(self.engine.judge([event], now), now)
 
     def _counts(self, event: Event) -> bool:
         """Of a connection that we have ended, only the wrong passwords are the client's doing."""
+        if self.suspended:
+            return False
         if not self._cutoff.has_cut(event.address, event.port):
             return True
         if event.kind == ACCEPTED:
@@ -142,11 +146,9 @@ class Monitor:
             self._mailer.password_known(event, self.engine.config.service)
         return event.kind in (FAILED, INVALID) and event.password
 
-    def _judge(self, events: Sequence[Event], now: float) -> None:
-        if self.suspended or not events:
-            return
+    def _act(self, judgements: list[Judgement], now: float) -> None:
         blocker, config = self._blocker, self.engine.config
-        for event, decision, count in self.engine.judge(list(filter(self._counts, events)), now):
+        for event, decision, count in judgements:
             if not event.address:
                 self._names.resolve(event)
                 continue
@@ -156,17 +158,16 @@ class Monitor:
             blocker.store.note(Entry.of(event, time.time(), count))
             blocker.settle()
             if decision:
-                self._carry_out(event, decision, now)
+                if decision.block:
+                    self._carry_out(event, decision, decision.block, now)
                 self.proxies.note(event, decision)
                 if config.options.debug:
                     self._log.debug(decisions.describe(event, decision, count))
         while config.stalls:
             self._log.warning(config.stalls.pop(0))
 
-    def _carry_out(self, event: Event, decision: Decision, now: float) -> None:
-        outcome, target, block = decision.outcome, decision.target, decision.block
-        if block is None:
-            return
+    def _carry_out(self, event: Event, decision: Decision, block: Block, now: float) -> None:
+        outcome, target = decision.outcome, decision.target
         if event.kind == ACCEPTED and block.origin == BAN and event.port:
             self._banned_logins.append((event.address, event.port))
         if outcome == decisions.BLOCKED:

@@ -25,4 +25,4 @@ class Entry(NamedTuple):
 
     @classmethod
     def of(cls, event: Event, time: float, attempts: int) -> Entry:
-        return cls(time, event.kind, event.address, event.user, attempts, rule=method_of(event))
+        return cls(time, event.kind, event.address, event.user, attempts, None, method_of(event))
