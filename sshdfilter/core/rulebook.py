@@ -55,6 +55,7 @@ class AddressLine(NamedTuple):
     networks: Sequence[Network] = ()
     names: Sequence[str] = ()
     tree: Group | None = None  # the pattern's shape
+    file: tuple[str, float] | None = None  # the list file, and its time of change when it was read
 
 
 class MailLine(NamedTuple):
