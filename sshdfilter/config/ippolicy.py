@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Iterable
 
@@ -64,6 +65,19 @@ def _with_pattern(rule: AddressLine, written: str, stalls: list[str]) -> Address
     return rule._replace(pattern=pattern, tree=tree)
 
 
+def _changed_at(path: str) -> float:
+    try:
+        return os.path.getmtime(path)
+    except OSError:
+        return 0
+
+
+def edited_lists(lines: Iterable[AddressLine]) -> list[str]:
+    """By their times of change, since they may be too long to read again for each `status`."""
+    read = dict(line.file for line in lines if line.file)
+    return [path for path, changed in read.items() if _changed_at(path) != changed]
+
+
 class _Reader:
     def __init__(self, problems: Problems) -> None:
         self._problems = problems
@@ -90,6 +104,7 @@ class _Reader:
         too_many = ValueError(f"the list files hold more than the limit of {MOST_LISTED} entries")
         if self._listed > MOST_LISTED:
             raise too_many
+        rule = rule._replace(file=(path, _changed_at(path)))
         try:
             text = files.read_list(path, self._problems)
         except ValueError as fault:
