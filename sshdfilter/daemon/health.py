@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from sshdfilter import __version__
 from sshdfilter import config as rulebooks
+from sshdfilter.config.ippolicy import edited_lists
 from sshdfilter.daemon.guards import Guards
 from sshdfilter.daemon.protection import Protection
 from sshdfilter.system.jobs import Command, Job, Result, run
@@ -108,11 +109,20 @@ class Health:
 
     def _warnings(self, guards: Guards) -> list[str | None]:
         config = guards.ssh.blocker.config
-        edited = not guards.ssh.refused and rulebooks.edited(config)
+        edited = [config.path] * rulebooks.edited(config) + edited_lists(config.addresses)
+        covered = config.options.ports
+        missed = [port for port in self._sshd.ports if port not in covered] if self._sshd else ()
         return [
             *guards.ssh.notices,
             *(self._sshd.warnings() if self._sshd else ()),
-            f"{config.path} was edited but not reloaded; run sshdfilter reload" if edited else None,
+            *(
+                f"{path} was edited but not reloaded; run sshdfilter reload"
+                for path in edited
+                if not guards.ssh.refused
+            ),
+            f"sshd listens on port {missed[0]}, which ports= leaves out; blocks do not cover it"
+            if covered and missed
+            else None,
             *(str(problem) for problem in config.problems if problem.error),
             "firewall=null: blocks are only logged" if config.options.firewall == "null" else None,
             guards.mailer.fault,

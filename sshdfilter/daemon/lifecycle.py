@@ -242,23 +242,26 @@ class Daemon:
             with suppress(Fault):
                 os.dup2(fresh := _open_log(self._logfile), self._log_fd, inheritable=False)
                 os.close(fresh)
-        if self._sshd:
-            self._sshd.reload()
         config = self._read_config()
         self._log_problems(config)
         if self._guards:
             self._guards.reload(config)
             self._health.write_metrics()
-        if self._sshd is None:
+        answer = {
+            "ok": not any(problem.error for problem in config.problems),
+            "reloaded": not config.broken,
+            "problems": list(map(str, config.problems)),
+        }
+        notices = self._guards.ssh.notices if self._guards and not config.broken else []
+
+        def tell(of_sshd: str | None) -> None:
+            reply({**answer, "notices": [*notices, *filter(None, [of_sshd])]})
+
+        if self._sshd:  # which refuses connections for a moment
+            self._sshd.reload_and_tell(tell)
+        else:
             self._find_ports()
-        reply(
-            {
-                "ok": not any(problem.error for problem in config.problems),
-                "reloaded": not config.broken,
-                "problems": list(map(str, config.problems)),
-                "notices": self._guards.ssh.notices if self._guards and not config.broken else [],
-            }
-        )
+            tell(None)
 
     def _suspend(self, suspended: bool) -> None:
         guards = self._guards

@@ -162,6 +162,8 @@ class Protection:
         }
         stuck = [name for name in _NEED_RESTART if name in changed and not config.pack]
         self.notices = [f"the new {name} takes effect at the next restart" for name in stuck]
+        if not (config.pack or config.path == old.path or os.path.lexists(old.path)):
+            self.notices.append(f"{old.path} is gone, with its exemptions; {config.path} applies")
         for notice in self.notices:
             self._log.warning(notice)
         options = config.options._replace(**{name: getattr(old.options, name) for name in stuck})

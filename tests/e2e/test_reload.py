@@ -2,7 +2,7 @@
 
 import signal
 
-from tests.lab import rulebook
+from tests.lab import FRIEND, rulebook
 
 GOOD = rulebook("2,10m = DEFAULT", firewall="nftables")
 
@@ -24,3 +24,24 @@ def test_an_edit_is_a_warning_and_a_refused_reload_a_fault(server):
     daemon.expect("]: reloaded")
     status = server.json("status")
     assert (status["ok"], status["warnings"]) == (True, [])
+
+
+def test_an_edited_list_file_and_a_deleted_rulebook_are_warnings(server):
+    server.write("/etc/friends", "")
+    server.start_filter(GOOD + "SECTION IPPOLICY\n+/etc/friends\n")
+    server.write("/etc/friends", f"{FRIEND}\n")
+    (warning,) = server.json("status")["warnings"]
+    assert warning.startswith("/etc/friends was edited but not reloaded")
+    server.sshdfilter("reload")
+    assert server.json("status")["warnings"] == []
+    server.run("rm", "/etc/sshdfilterrc")
+    assert "/etc/sshdfilterrc is gone" in server.sshdfilter("reload").stdout
+
+
+def test_reload_returns_once_sshd_listens_again(server):
+    server.start_filter(GOOD + "SECTION OPTIONS\nports=22\n")
+    server.write("/etc/ssh/sshd_config", "Port 2222\n" + server.read("/etc/ssh/sshd_config"))
+    server.sshdfilter("reload")
+    server.connect(FRIEND, port=2222).close()
+    (warning,) = server.json("status")["warnings"]
+    assert "port 2222, which ports= leaves out" in warning
