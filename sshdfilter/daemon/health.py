@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from sshdfilter import __version__
 from sshdfilter import config as rulebooks
 from sshdfilter.config.ippolicy import edited_lists
+from sshdfilter.daemon.blocker import Blocker
 from sshdfilter.daemon.guards import Guards
 from sshdfilter.daemon.protection import Protection
 from sshdfilter.system.jobs import Command, Job, Result, run
@@ -23,6 +24,13 @@ if TYPE_CHECKING:
 _METRICS_EVERY = 15
 # node_exporter must never see half a file, and reads it as another user.
 _REPLACE_FILE = 'umask 022 && cat > "$1.$$" && mv -f "$1.$$" "$1" || { rm -f "$1.$$"; exit 1; }'
+
+
+def _exempts_everyone(blocker: Blocker) -> str | None:
+    """The line that spares both ends of IPv4. Asked of the whole, a pattern leaves doubt."""
+    now = blocker.clock.now()
+    first, last = (blocker.ledger.exemption(each, now) for each in ("1.0.0.1", "223.255.255.254"))
+    return first.text if first and first == last else None
 
 
 def _status_of(protection: Protection) -> dict[str, Any]:
@@ -110,6 +118,7 @@ class Health:
     def _warnings(self, guards: Guards) -> list[str | None]:
         config = guards.ssh.blocker.config
         edited = [config.path] * rulebooks.edited(config) + edited_lists(config.addresses)
+        everyone = _exempts_everyone(guards.ssh.blocker)
         covered = config.options.ports
         missed = [port for port in self._sshd.ports if port not in covered] if self._sshd else ()
         return [
@@ -125,6 +134,7 @@ class Health:
             else None,
             *(str(problem) for problem in config.problems if problem.error),
             "firewall=null: blocks are only logged" if config.options.firewall == "null" else None,
+            everyone and f"all of IPv4 is exempt by {everyone}, so none of it is blocked",
             guards.mailer.fault,
             *(f"could not look up {name}" for name in guards.ssh.names.unanswered[:10]),
             *(self._followed.warnings(guards.ssh.sources.forgeable) if self._followed else ()),

@@ -45,3 +45,10 @@ def test_reload_returns_once_sshd_listens_again(server):
     server.connect(FRIEND, port=2222).close()
     (warning,) = server.json("status")["warnings"]
     assert "port 2222, which ports= leaves out" in warning
+
+
+def test_an_exemption_of_everyone_is_a_warning(server):
+    server.start_filter(GOOD)
+    server.sshdfilter("allow", "0.0.0.0/0")
+    (warning,) = server.json("status")["warnings"]
+    assert warning.startswith("all of IPv4 is exempt")

@@ -64,7 +64,9 @@ def test_stops_at_the_step_that_fails(server, option, step, detail):
 def test_fails_on_an_sshd_whose_messages_are_not_understood(server):
     with_sshd(server, 'exec /var/lib/reworded "$@"')
     program = server.path("/usr/sbin/sshd").read_bytes()
-    server.write("/var/lib/reworded", program.replace(b"Failed\0", b"Flunks\0"), 0o755)
+    # Either the announcement of a password or the word of its failure would do.
+    program = program.replace(b"Failed\0", b"Flunks\0").replace(b"try method", b"use method")
+    server.write("/var/lib/reworded", program, 0o755)
     answer = server.json("selftest")
     assert not answer["ok"]
     assert answer["steps"][-1]["step"] == "blocked"
