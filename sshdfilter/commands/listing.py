@@ -40,7 +40,8 @@ _ALLOWED: Columns = {
 _BLOCKS: Columns = {
     **_ALLOWED,
     "SINCE": lambda row: _when(row.get("since")),
-    "RULE": lambda row: row["rule"],
+    # A list of bait names would push the reason off the screen. `explain` and --json have it whole.
+    "RULE": lambda row: row["rule"] if len(row["rule"]) <= 40 else f"{row['rule'][:37]}...",
     "REASON": _reason,
 }
 _FEEDS: Columns = {
