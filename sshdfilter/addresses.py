@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from bisect import bisect_left, insort
 from collections.abc import Iterator
+from functools import lru_cache
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 from typing import Generic, NamedTuple, TypeVar
 
@@ -28,6 +29,7 @@ def unpack(packed: bytes) -> str:
     return inet_ntop(AF_INET6, packed)
 
 
+@lru_cache(maxsize=256)  # one guesser's connections come in a row
 def parse_address(text: str) -> str | None:
     """The canonical form, or None for anything that is not an address."""
     try:

@@ -16,7 +16,6 @@ from sshdfilter.core.decisions import announcement
 from sshdfilter.core.options import Options
 from sshdfilter.core.rulebook import wants_mail
 from sshdfilter.errors import Fault
-from sshdfilter.system import jobs
 from sshdfilter.system.locks import lock_state
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop
@@ -166,6 +165,8 @@ class _Maintenance:
         return moment
 
     def _refresh_names(self) -> None:
+        from sshdfilter.system import jobs
+
         asked = "\n".join(self._names).encode()
         command = jobs.python("sshdfilter.system.lookup", str(_DNS_PATIENCE), stdin=asked)
         result = jobs.run(command, _DNS_PATIENCE + 10, self._loop)

@@ -9,7 +9,7 @@ from sshdfilter.core.events import FAILED, Event
 from sshdfilter.core.options import Options
 from sshdfilter.core.rulebook import Rule
 from sshdfilter.core.standing import TRANSLATED
-from sshdfilter.core.tables import Failure
+from sshdfilter.core.tables import Failure, made
 from sshdfilter.text import FOREVER, LONGEST
 
 Failures = tuple[Failure, ...]
@@ -23,7 +23,7 @@ _PASSWORDS_PER_MEMBER = 8
 
 def failure_of(event: Event, now: float, count: str = "") -> Failure:
     user = event.user and event.user[:_LONGEST_NAME]
-    return Failure(now, event.address, event.kind, user, count, 1)
+    return made(Failure, (now, event.address, event.kind, user, count, 1))
 
 
 def split(failures: Failures, rule: Rule, now: float) -> tuple[list[Failure], list[Failure]]:

@@ -28,6 +28,7 @@ from sshdfilter.core.tables import (
     Failure,
     Offence,
     Table,
+    made,
 )
 from sshdfilter.core.tallies import Tallies
 from sshdfilter.text import FOREVER
@@ -40,6 +41,14 @@ class Caps(NamedTuple):
 
 CAPS = Caps()
 _NAMED = (FAILED, INVALID)
+
+
+def _counted(target: str, rule: Rule, tally: int) -> Decision:
+    return made(Decision, (decisions.COUNTED, target, rule, tally, None, (), 0, None))
+
+
+def _stopped(target: str, block: Block) -> Decision:
+    return made(Decision, (decisions.STOPPED, target, None, 0, block, (), 0, None))
 
 
 class Ledger(Standing):
@@ -108,15 +117,15 @@ class Ledger(Standing):
         address = event.address
         # Most of a replay takes this way.
         if not self.live and (own := self.blocks.rows.get(address)) and own.until > now:
-            return Decision(decisions.STOPPED, address, None, 0, own)
+            return _stopped(address, own)
         line = self.standing(address, now)
         if line is not None and line.exempt:
             return Decision(decisions.EXEMPT, address, Rule(line.line, line.text, FOREVER, None, 0))
         covering = self.blocks.covering(address, now)
-        if covering and self.has_login(address, now):
+        if covering and self.logins.rows and self.has_login(address, now):
             covering = [each for each in covering if each[1].origin not in SPARING_LOGINS]
         if covering and not self.live:
-            return Decision(decisions.STOPPED, covering[0][0], None, 0, covering[0][1])
+            return _stopped(*covering[0])
         if line is not None:
             return self._ban(event, line, now)
         target = self.target_of(address, now)
@@ -155,7 +164,7 @@ class Ledger(Standing):
             return self._block(event, target, rule, counted, now)
         named = event.attempts and event.user is not None and self.users.names.lines
         by_names = self._count_names(event, target, now) if named else None
-        return by_names or Decision(decisions.COUNTED, target, rule, len(counted))
+        return by_names or _counted(target, rule, len(counted))
 
     def _count_names(self, event: Event, target: str, now: float) -> Decision | None:
         """Blocks a target whose failures, in all its counts, are for too many names."""

@@ -18,6 +18,9 @@ BY_HAND = (MANUAL, FORCED, IMPORTED, FEED)
 # These go by what others did, so they leave out the addresses that have a login on record.
 SPARING_LOGINS = (NETWORK, FEED)
 
+# Quicker by half than a named tuple's own constructor, for what is made for each guess.
+made = tuple.__new__
+
 
 class Block(NamedTuple):
     until: float  # infinite for a permanent block, as is `seconds`

@@ -12,7 +12,7 @@ from sshdfilter.core import counts
 from sshdfilter.core.counts import Failures
 from sshdfilter.core.events import FAILED, Event
 from sshdfilter.core.rulebook import NOPASSWORD, Rule
-from sshdfilter.core.tables import Failure, Table, Tally
+from sshdfilter.core.tables import Failure, Table, Tally, made
 
 _ADDRESS = attrgetter("address")
 
@@ -46,7 +46,8 @@ class Tallies:
         failures = (
             counts.with_failure(tally.failures, failure, most_chances) if tally else (failure,)
         )
-        self.main.put(target, Tally(now + max(rule.seconds, window or 0), failures), now)
+        span = window if window and window > rule.seconds else rule.seconds
+        self.main.put(target, made(Tally, (now + span, failures)), now)
         if window and failures[0].time <= now - window:
             return tuple(each for each in failures if each.time > now - window)
         return failures
@@ -100,8 +101,8 @@ class Tallies:
     def end_all(self, target: str, until: float, now: float) -> None:
         """The main count stays until then, for a login that lifts the block to forgive in part."""
         self.separate.drop(target)
-        if tally := self.main.get(target, now):
-            self.main.put(target, Tally(min(tally.until, until), tally.failures), now)
+        if (tally := self.main.get(target, now)) and tally.until > until:
+            self.main.put(target, Tally(until, tally.failures), now)
 
     def clear(self, target: str) -> None:
         for table in (self.main, self.separate, self.networks):

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple, Optional
 
 from sshdfilter.core.events import Record
 from sshdfilter.core.recogniser import MAYBE_CUT
+from sshdfilter.core.tables import made
 from sshdfilter.sources import lookalikes
 from sshdfilter.sources.headers import (
     HOST,
@@ -72,7 +73,7 @@ class LineParser:
         self.capped = 0  # repeat counts that were above MOST_REPEATS
         self.raw = 0  # lines of sshd's stderr, among which a client can write its own
         self._server = server = server or sshd(sshdname)
-        self.follows = compiled(rf"(?!.{{{_LONGEST_TAG}}})(?:\S*/)?(?:{server.tags})").fullmatch
+        self._tags = rf"(?!.{{{_LONGEST_TAG}}})(?:\S*/)?(?:{server.tags})"
         self._usual = _usual(server, idle).findall if server.sshdname else None
         self._on_lookalike = on_lookalike
         self._judge: Judge | None = None
@@ -83,6 +84,9 @@ class LineParser:
         self._last: Parts | None = None
         self._others: dict[str, Parts | None] = {}
 
+    def follows(self, tag: str) -> bool:
+        return compiled(self._tags).fullmatch(tag) is not None
+
     def own_header(self, text: str) -> Header | None:
         """For the parser of a server that writes headers of its own."""
         return None
@@ -90,7 +94,7 @@ class LineParser:
     def parse(self, line: str) -> Record | None:
         """None for another program's line."""
         parts = self.split([line])[0]
-        return Record(*parts[1:]) if parts else None
+        return made(Record, parts[1:]) if parts else None
 
     def split(self, lines: Sequence[str]) -> list[Parts | None]:
         """As `parse` for each line, with the stamp, which is empty if the line has none."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from sshdfilter.core.events import Event
 from sshdfilter.core.login_methods import method_of
+from sshdfilter.core.tables import made
 
 BLOCK = "block"
 UNBLOCK = "unblock"
@@ -25,4 +26,5 @@ class Entry(NamedTuple):
 
     @classmethod
     def of(cls, event: Event, time: float, attempts: int) -> Entry:
-        return cls(time, event.kind, event.address, event.user, attempts, None, method_of(event))
+        method = method_of(event)
+        return made(cls, (time, event.kind, event.address, event.user, attempts, None, method))
