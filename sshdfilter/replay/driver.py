@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from typing import TYPE_CHECKING
 
-from sshdfilter.config.services import recogniser_of
+from sshdfilter.config.packs import recogniser_for
 from sshdfilter.core.config import Config
 from sshdfilter.core.decisions import BLOCKED, Decision
 from sshdfilter.core.engine import Engine
@@ -17,10 +18,21 @@ from sshdfilter.replay.order import Log
 from sshdfilter.replay.reader import Progress, Reader, Row
 from sshdfilter.text import FOREVER
 
+if TYPE_CHECKING:
+    from sshdfilter.core.service_recogniser import ServiceRecogniser
+
 # A stamp that goes back further than this is a step of the clock, not a line out of turn.
 _STEP = 1800
 # In bytes. Less than this is read before a second process would have started.
 _SHORT = 100_000
+
+
+def recogniser_of(config: Config) -> Recogniser | ServiceRecogniser:
+    if not config.pack:
+        return recogniser_for(config, resolve=False)
+    from sshdfilter.core.service_recogniser import ServiceRecogniser
+
+    return ServiceRecogniser(config.pack)
 
 
 class Observer:

@@ -7,12 +7,13 @@ from sshdfilter import config
 from sshdfilter.addresses import parse_address, parse_network
 from sshdfilter.blocklists import feed, reader
 from sshdfilter.blocklists.model import Listing
-from sshdfilter.config import lint, service_packs, services
+from sshdfilter.config import lint, service_packs
 from sshdfilter.config.service_samples import samples_in
 from sshdfilter.core.engine import Engine
 from sshdfilter.core.events import Record
 from sshdfilter.core.ledger import Ledger
 from sshdfilter.errors import Fault
+from sshdfilter.replay.driver import recogniser_of
 from sshdfilter.replay.stamps import Stamps
 from sshdfilter.sources import entries, journal
 from sshdfilter.sources.formats import MOST_REPEATS
@@ -32,7 +33,7 @@ SSHD = reading_of("sshd")
 
 
 def _judge(rules, records):
-    engine = Engine(rules, services.recogniser_of(rules), Ledger(rules, live=False))
+    engine = Engine(rules, recogniser_of(rules), Ledger(rules, live=False))
     for now, record in enumerate(records):
         assert 0 < record.repeat <= MOST_REPEATS
         record.text.encode()
