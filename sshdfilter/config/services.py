@@ -13,15 +13,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from glob import glob
 
-from sshdfilter.config import packs, policies, service_packs, values
+from sshdfilter.config import policies, service_packs, values
 from sshdfilter.config.lines import Line, Sections, assignment, value_of
 from sshdfilter.config.problems import Problems, unexpected
 from sshdfilter.core.config import ALL_PORTS, AUTO, SSH, Config, Problem, ServiceSection
 from sshdfilter.core.options import JOURNAL, STANDARD_INPUT, WRAPPER
-from sshdfilter.core.recogniser import Recogniser
 from sshdfilter.core.rulebook import UserLine, UserPolicy
 from sshdfilter.core.service_pack import LOGIN, ServicePack
-from sshdfilter.core.service_recogniser import ServiceRecogniser
 from sshdfilter.errors import Fault
 from sshdfilter.system.listeners import Listener, Listeners
 from sshdfilter.system.locks import run_path
@@ -138,14 +136,6 @@ def doubts(config: Config) -> Iterator[Problem]:
         if service.options.firewall == "hosts":
             message = f"firewall=hosts cannot block {name}'s ports; use firewall=nftables"
             yield Problem(config.path, 0, message, contained=True)
-
-
-def recogniser_of(config: Config) -> Recogniser | ServiceRecogniser:
-    return (
-        ServiceRecogniser(config.pack)
-        if config.pack
-        else packs.recogniser_for(config, resolve=False)
-    )
 
 
 def chain_of(config: Config, name: str) -> str:
