@@ -3,6 +3,7 @@
 sshd reports a wrong one only after PAM's delay, and not at all if it dies first or the client
 abandons the exchange. So a password is also taken for wrong once PAM's delay has begun, the process
 has ended, or the client has gone on to another request. Time alone never decides.
+One that sshd refuses without a test is no guess, whatever sshd reports.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from sshdfilter.core.events import Record
 from sshdfilter.system import connections, processes
 from sshdfilter.system.loop import Loop, Timer
 from sshdfilter.wrapper.pam_delay import in_pam_delay
+from sshdfilter.wrapper.untested import Untested
 from sshdfilter.wrapper.verbose import Tagged
 
 # patterns/openssh-wrapper.ini knows these.
@@ -23,6 +25,7 @@ _USER = "Request to log in as "
 _CHECKING = "Checking a password"
 _RIGHT = "Right password"
 _WRONG = "Wrong password, seen before sshd reported it"
+_UNTESTED = "Password refused without a test"
 
 _REPORTS = ("Failed password ", "Failed keyboard-interactive", "Accepted ", "Partial ")
 # For where a LogLevel that we do not know of hides those.
@@ -50,11 +53,18 @@ class Attempts:
         self._on_record = on_record
         self._catch_up = catch_up
         self.under_way: dict[int, Timer] = {}  # the next look, by the connection's pid
+        self.untested = Untested()
 
-    def heard(self, text: str, pid: int) -> None:
-        """Takes an ordinary message of a connection that has an attempt under way."""
+    def heard(self, text: str, pid: int) -> bool:
+        """Takes an ordinary message during an attempt. False if it must not be counted."""
+        if text.startswith("Failed password ") and self.untested.refused(pid):
+            self._end(pid, _UNTESTED)
+            return False
         if text.startswith(_REPORTS):
             self.under_way.pop(pid).cancel()
+        elif text.startswith("Failed none "):  # a connection's first password, if that is empty
+            self._end(pid, _UNTESTED)
+        return True
 
     def debugged(self, message: Tagged, pid: int) -> None:
         """Takes a debugging message. Those of other functions may end in the client's words."""
@@ -63,6 +73,8 @@ class Attempts:
             said = said.removeprefix("input_userauth_request: ")
             if said.startswith("userauth-request "):
                 self._end(pid, _WRONG)
+            elif said.startswith("attempt 0 "):
+                self.untested.forget(pid)  # of an earlier connection with this pid
             elif said == "try method password":
                 self._begin(pid, in_child=False)
             elif said.startswith("setting up authctxt for "):
@@ -81,6 +93,7 @@ class Attempts:
             self._end(pid, _RIGHT)
 
     def _begin(self, pid: int, in_child: bool) -> None:
+        self.untested.begin(pid, password=not in_child)
         self._on_record(Record(_CHECKING, pid))
         look = partial(self._look, pid, in_child, time.monotonic())
         self.under_way[pid] = self._loop.later(_FIRST_LOOK, look)
@@ -88,7 +101,7 @@ class Attempts:
     def _end(self, pid: int, outcome: str) -> None:
         if look := self.under_way.pop(pid, None):
             look.cancel()
-            self._on_record(Record(outcome, pid))
+            self._on_record(Record(_UNTESTED if self.untested.refused(pid) else outcome, pid))
 
     def _look(self, pid: int, in_child: bool, began: float) -> None:
         age = time.monotonic() - began

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from sshdfilter.core.events import Record
 from sshdfilter.system.log import AUTHPRIV, INFO, Log, Senders
 from sshdfilter.system.loop import Loop
-from sshdfilter.wrapper import key_commands
+from sshdfilter.wrapper import key_commands, untested
 from sshdfilter.wrapper.attempts import Attempts
 from sshdfilter.wrapper.levels import Levels
 from sshdfilter.wrapper.settings import Settings
@@ -52,6 +52,8 @@ class Messages:
     def configure(self, settings: Settings) -> None:
         self._settings = settings
         self.verbose = Verbose(settings)
+        # Another LogVerbose might show a password's refusal and not its test.
+        self._of_tests = untested.FUNCTIONS if settings.keeps_announcing else ()
         if settings.version > (0, 0):
             self._levels = Levels(settings.version)
         facility = _FACILITIES.get(settings.values.get("syslogfacility", "").upper())
@@ -81,8 +83,11 @@ class Messages:
         logged: str | None = text
         if tagged := self.verbose.read(text):
             text, logged = tagged.plain, tagged.logged
-            if tagged.debugging and believed and pid:
-                self._attempts.debugged(tagged, pid)
+            if believed and pid:
+                if tagged.function in self._of_tests:
+                    self._attempts.untested.take(tagged.function, tagged.said, pid)
+                elif tagged.debugging:
+                    self._attempts.debugged(tagged, pid)
             if tagged.debugging and not logged:
                 return
         elif key_commands.SHELL in text and not text.endswith(" [preauth]"):
@@ -96,8 +101,8 @@ class Messages:
             self._on_listener(text)
 
     def _believe(self, text: str, pid: int | None) -> None:
-        if pid and pid in self._attempts.under_way:
-            self._attempts.heard(text, pid)
+        if pid and pid in self._attempts.under_way and not self._attempts.heard(text, pid):
+            return
         self._loop.call(self._on_record, Record(text, pid))
 
     def _forward(self, level: int, text: str, pid: int | None, writer: Writer) -> None:

@@ -66,12 +66,16 @@ class Settings(NamedTuple):
     def quiet_matches(self) -> list[Line]:
         return [line for line in self._in_match("loglevel") if _level(line.value) < INFO_LEVEL]
 
+    @property
+    def keeps_announcing(self) -> bool:
+        """Whether the wrapper's LogVerbose holds for every connection."""
+        return self.can_announce and not self._in_match("logverbose")
+
     def faults(self) -> list[str]:
         """What hides guesses from the wrapper."""
-        overridden = self.can_announce and not self._in_match("logverbose")
         return [
             f"{line.place}: LogLevel {line.value} in a Match block hides guesses; make it INFO"
-            for line in ([] if overridden else self.quiet_matches)
+            for line in ([] if self.keeps_announcing else self.quiet_matches)
         ]
 
     def warnings(self) -> list[str]:

@@ -8,9 +8,11 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+from sshdfilter.wrapper import untested
 from sshdfilter.wrapper.settings import INFO_LEVEL, Settings
 
-# A connection's start, each request to log in, its success, and the course of keyboard-interactive.
+# A connection's start, each request to log in, its success, the course of keyboard-interactive,
+# and whether a password is tested.
 _ALWAYS = (
     "sshd*.c:main(*",
     "auth2.c:input_userauth_r*",
@@ -18,6 +20,7 @@ _ALWAYS = (
     "*:sshpam_respond(*",
     "*:sshpam_query(*",
     "*:import_environments(*",
+    *(f"*:{function}(*" for function in untested.FUNCTIONS),
 )
 # From 9.3 only this function's verbose messages tell a silent probe from a host-key scan.
 _BANNER = "kex_exchange_identification"

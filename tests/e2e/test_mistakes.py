@@ -6,6 +6,7 @@ import pytest
 
 from sshdfilter.resources import resource
 from sshdfilter.selftest.server import home_of
+from tests.e2e.wrapper.versions import NEWEST, OLDEST, server_of
 from tests.lab import FRIEND, GUESSER, PASSWORD, wait_for
 
 SHIPPED = Path(resource("etc", "sshdfilterrc")).read_text()
@@ -15,8 +16,8 @@ QUIET = ["-F/dev/null", "-oStrictHostKeyChecking=no", "-oUserKnownHostsFile=/dev
 class Newcomer:
     """A person at an address that has never logged in."""
 
-    def __init__(self, lab):
-        self.server = lab.server()
+    def __init__(self, lab, server=None):
+        self.server = server or lab.server()
         self.daemon = self.server.start_filter(f"{SHIPPED}SECTION OPTIONS\ndebug=1\n")
         self.address = FRIEND
         lab.client.add_address(FRIEND)  # its only one, so also the source for other programs
@@ -122,6 +123,21 @@ def test_a_script_with_a_stale_key_or_an_expired_certificate(user, known):
         user.refused_with("bob", "-i", key)
     user.daemon.expect("expired")
     user.gets_in_after(22 + known)
+
+
+@pytest.mark.parametrize("known", [False, True])
+@pytest.mark.parametrize("pam", [True, False])
+@pytest.mark.parametrize("version", [OLDEST, NEWEST])
+def test_a_script_with_a_stale_key_and_neither_a_terminal_nor_batch_mode(lab, version, pam, known):
+    user = Newcomer(lab, server_of(lab, version, "KbdInteractiveAuthentication no\n", pam=pam))
+    stale, runs = user.server.new_key(), 8 if known else 3
+    assert not known or user.server.login(user.address)
+    for _ in range(runs):
+        words = ["setsid", "-w", "ssh", *QUIET, "-i", stale, f"bob@{user.server.ip4}", "true"]
+        assert user.run(*words, check=False).stderr.count("Permission denied") == 3
+    user.daemon.expect("Failed password for bob", count=2 * runs)  # the log stays as it was
+    user.gets_in_after(runs + known)
+    assert user.server.json("status")["events"]["failed"] == runs
 
 
 def test_bait_is_a_name_without_an_account(lab):

@@ -1,6 +1,8 @@
 """Every wrong password counts once, whether or not sshd reports it, and no right one does."""
 
+import re
 import signal
+import threading
 from contextlib import suppress
 
 import paramiko
@@ -12,6 +14,7 @@ from tests.e2e.wrapper.versions import NEWEST, OLDEST, server_of, settled
 from tests.lab import FRIEND, GUESSER, PASSWORD, rulebook, wait_for
 
 LENIENT = rulebook("99,10m = DEFAULT", "99,10m = INVALID")
+WATCHED = rulebook("99,10m = DEFAULT", "99,10m = INVALID", debug=1)
 STRICT = rulebook("0,10m = DEFAULT")
 ASKS = "KbdInteractiveAuthentication yes\n"
 LONG_DELAY = "auth optional pam_faildelay.so delay=600000000\nauth required pam_unix.so"
@@ -123,6 +126,71 @@ def test_giving_up_at_the_prompt_sends_no_password(lab):
         ssh.close()
     daemon.expect(r"sshd\[\d+\]: Connection closed by authenticating", 2)
     assert "Request to log in" in daemon.output and "Checking a password" not in daemon.output
+
+
+def passwords_counted(server, daemon, user, passwords):
+    """Sends them on one connection, and gives how many the filter took for wrong ones."""
+
+    def so_far():
+        read = re.findall(r"read '(Failed password|Wrong password|Checking a)", daemon.output)
+        return sum(later != "Checking a" == first for first, later in zip(read, read[1:]))
+
+    before, client = so_far(), server.raw(GUESSER)
+    for password in passwords:
+        assert not client.password(user, password, timeout=30)
+    port = client.transport.sock.getsockname()[1]
+    client.close()
+    daemon.expect(rf"sshd[\w-]*\[\d+\]: Connection (closed|reset) by .* port {port} ")
+    return so_far() - before
+
+
+@both_versions
+@pytest.mark.parametrize("pam", [True, False])
+def test_empty_passwords_hide_no_real_one(lab, version, pam):
+    server = server_of(lab, version, "DenyUsers bob\n", pam=pam)
+    server.write(SSHD_CONFIG, f"PermitRootLogin prohibit-password\n{server.read(SSHD_CONFIG)}")
+    server.write("/etc/pam.d/sshd", "auth required pam_unix.so nodelay\n")
+    daemon = server.start_filter(WATCHED)
+    for user in ("alice", "root", "bob", "nobody-here"):
+        told = pam or user != "nobody-here"
+        assert passwords_counted(server, daemon, user, ["", "", ""]) == (0 if told else 2)
+        assert passwords_counted(server, daemon, user, ["", "a", "b"]) == 2
+        assert passwords_counted(server, daemon, user, ["a", "", "b"]) == (2 if pam else 3)
+
+
+@both_versions
+def test_a_password_after_empty_ones_counts_before_sshd_reports_it(lab, version):
+    server, daemon = serve(lab, version, LONG_DELAY, rules=STRICT)
+    client = server.raw(GUESSER)
+    assert not client.password("alice", "") and not client.password("alice", "")
+    assert events(server) == {}
+    client.transport.auth_password("alice", "wrong", event=threading.Event())
+    daemon.expect(f"blocked {GUESSER}")
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "UsePAM no",
+        "KerberosAuthentication yes\nKerberosOrLocalPasswd no",
+        "PermitEmptyPasswords yes",
+    ],
+)
+def test_passwords_count_when_sshd_tests_them_otherwise_than_the_filter_has_read(lab, setting):
+    server, daemon = serve(lab, OLDEST, "auth required pam_unix.so nodelay", rules=WATCHED)
+    server.write("/etc/krb5.conf", "")  # no realm, so no server is asked
+    server.write(SSHD_CONFIG, f"{setting}\n{server.read(SSHD_CONFIG)}")
+    server.kill(server.json("status")["sshd_pid"], signal.SIGHUP)
+    daemon.expect(r"\]: Server listening", 4)
+    assert passwords_counted(server, daemon, "alice", ["a", "b"]) == 2
+
+
+def test_passwords_count_under_a_log_verbose_that_hides_their_test(lab):
+    own = "Match User alice\nLogVerbose auth2.c:*,monitor*\n"
+    server = server_of(lab, OLDEST)
+    server.write(SSHD_CONFIG, server.read(SSHD_CONFIG) + own)
+    server.write("/etc/pam.d/sshd", "auth required pam_unix.so nodelay\n")
+    assert passwords_counted(server, server.start_filter(WATCHED), "alice", ["a", "b"]) == 2
 
 
 def test_a_quiet_match_block_is_overridden_and_reported(lab):

@@ -13,11 +13,11 @@ mount -n --bind "$0/usr/lib/openssh" /usr/lib/openssh
 mount -n --bind "$0/usr/sbin/sshd" /usr/sbin/sshd"""
 
 
-def server_of(lab, version, settings="", penalties=False):
-    """With PAM. sshd's own penalties are off unless asked for."""
+def server_of(lab, version, settings="", penalties=False, pam=True):
+    """sshd's own penalties are off unless asked for."""
     if version == NEWEST and not penalties:
         settings = f"PerSourcePenalties no\n{settings}"
-    server = lab.server(settings, pam=True)
+    server = lab.server(settings, pam=pam)
     if version == NEWEST:
         assert TRIXIE.exists(), "run tests/fetch"
         libraries = f"usr/lib/{sysconfig.get_config_var('MULTIARCH')}"
