@@ -27,6 +27,7 @@ from sshdfilter.core.patterns import (
     Fields,
     Pattern,
 )
+from sshdfilter.core.tables import made
 
 # The last label starts with a letter, since resolvers read `0xc0.77` as an address.
 _HOST_NAME = re.compile(r"(?:[\w-]{1,63}\.){0,20}[A-Za-z][\w-]{0,62}", re.ASCII)
@@ -35,8 +36,6 @@ _SHOWN_OF_NAME = 100
 # sshd allows six passwords on a connection unless told otherwise.
 _MOST_MORE = 100
 _SETTLING = GUESSES | ENDINGS | {LOGIN, PASSED, UNREPORTED}
-# Quicker by half than a named tuple's own constructor, for what is made for each guess.
-_new = tuple.__new__
 _BY_PAM = Pattern("a failure that only PAM has logged", UNREPORTED)
 
 
@@ -120,7 +119,7 @@ class Tracker:
             if known and known.passwords and not known.ahead and known.address == given:
                 return ()  # sshd reports this connection's passwords, and may have been first
             address = parse_address(given) if given else None
-            wrong = self.pam.add(_new(PamFailure, (pid, address, fields, text, now, False)))
+            wrong = self.pam.add(made(PamFailure, (pid, address, fields, text, now, False)))
             return self._count(wrong, now) if wrong else ()
         failure = None if pid is None else held.pop(pid, None)
         if role == MORE:
@@ -228,5 +227,7 @@ def _failures(connection: Connection, text: str, given: str | None) -> list[Even
         password,
         connection.exists,
     )
-    event = _new(Event, values)
-    return [event._replace(attempts=0), event] if first_password and event.attempts else [event]
+    event = made(Event, values)
+    if first_password and event.attempts:
+        return [made(Event, (*values[:4], 0, *values[5:])), event]  # the first with no attempts
+    return [event]
