@@ -89,7 +89,10 @@ def test_answers_count_once_when_the_client_abandons_the_exchange():
 
 
 def test_a_sleep_like_pams_elsewhere_is_not_pams_delay(root):
-    script = "import ctypes, select; ctypes.CDLL('libpam.so.0'); select.select([], [], [], 60)"
+    script = (
+        "from ctypes import CDLL, c_long; CDLL('libpam.so.0');"
+        "CDLL(None).select(0, None, None, None, (c_long * 2)(60, 0))"
+    )
     with subprocess.Popen([sys.executable, "-c", script]) as sleeper:
         try:
             wait_for(lambda: " 0x0" * 4 in processes.read(sleeper.pid, "syscall")[:20], "its sleep")
