@@ -12,6 +12,7 @@ from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, Event
 from sshdfilter.core.recogniser import MAYBE_CUT as PADDED
 from sshdfilter.core.service_pack import ServicePack, ServicePattern, field_of, fields_in
 from sshdfilter.core.witnesses import Report, Witnesses
+from sshdfilter.text import FOREVER
 
 # Many loggers cut a line at 1024 bytes, their own header included.
 MAYBE_CUT = 900
@@ -26,6 +27,9 @@ _LONGEST_FIELD = 256
 
 _Key = TypeVar("_Key")
 _Value = TypeVar("_Value")
+
+# A longer message may have lost its address to a cut, which a client can bring about.
+_WHOLE = 400
 
 
 class ServiceMatch(NamedTuple):
@@ -49,16 +53,15 @@ class _Session(NamedTuple):
 
 
 class ServiceRecogniser:
-    def __init__(
-        self, pack: ServicePack, connected: Callable[[str], bool] = lambda address: True
-    ) -> None:
-        """`connected` says whether an address is one of the server's clients just now."""
+    def __init__(self, pack: ServicePack, connected: Callable[[str], bool] | None = None) -> None:
+        """`connected` says whether an address is a client just now. A replay has none."""
         self.unrecognised = 0
         self.last_pattern: str | None = None
         self.idle: list[str] = []
         self._pack = pack
         self._connected = connected
         self._advised: dict[str, float] = {}
+        self._names_until = -FOREVER
         self._borrows = [not _has_address(pattern) for pattern in pack.patterns]
         self._sessions: OrderedDict[str | int, _Session] = OrderedDict()
         self._uncopied: OrderedDict[int, tuple[int, float]] = OrderedDict()
@@ -110,8 +113,12 @@ class ServiceRecogniser:
             _keep(self._split, pid, True)
         if is_rest or pattern.role in (roles.IGNORE, roles.SPLIT):
             return ()
-        if match.unverified and match.address and not self._connected(match.address):
-            return ()
+        if match.unverified and match.address and self._connected:
+            if now < self._names_until or not self._connected(match.address):
+                return ()
+        elif match.unverified and not match.address and pattern.advice and len(text) < _WHOLE:
+            # This server looks names up, so any address of its may be a name that spells one.
+            self._names_until = now + ADVICE_TIME
         key = match.session or match.pid or pid
         if pattern.role in (roles.CONNECT, roles.CLOSE):
             if key:

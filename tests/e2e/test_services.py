@@ -190,8 +190,13 @@ def test_a_reverse_name_blames_no_one_and_status_gives_the_cure(server):
     chat.listen(server)
     daemon = server.start_filter(rules("0,1h = DEFAULT"))
     server.connect(GUESSER, PORT)
-    chat.log(server, wrong(FRIEND), wrong("client.example"), wrong(GUESSER))
+    chat.log(server, wrong(FRIEND), wrong(GUESSER))
     daemon.expect(f"chatd: blocked {GUESSER}")
+    # Once the server has logged a name, not even a connected address is believed.
+    server.connect(FRIEND, PORT)
+    chat.log(server, wrong("client.example"), wrong(FRIEND))
+    wait_for(lambda: chatd(server)["records"] == 4, "the lines to be read")
+    assert chatd(server)["blocks"] == 1
     assert reaches(server, FRIEND)
     (fault,) = server.json("status")["faults"]
     assert fault.startswith("chatd: ") and "use -n" in fault
