@@ -1,5 +1,6 @@
 """Under a real systemd, on OpenSSH 10. A boot is dear, so each test is a whole story."""
 
+import re
 import signal
 import subprocess
 
@@ -154,6 +155,8 @@ def test_sshd_answers_whatever_fails(boot, socket):
 
     guest.remotely(PROGRAM, "install", "--yes")
     guest.sshdfilter("block", GUESSER)
+    # systemd may have tried a start while the failed install was being undone.
+    earlier = len(guest.journal("-p err"))
     for _ in range(2):
         pid = guards(guest, session)["pid"]
         guest.kill(pid, signal.SIGKILL)
@@ -170,7 +173,13 @@ def test_sshd_answers_whatever_fails(boot, socket):
         guest.sh(f"mv {part} {part}.gone; systemctl reset-failed ssh; systemctl restart ssh")
         is_plain(guest, session)
         guest.sh(f"mv {part}.gone {part}")
-    assert guest.journal("-p err").count("starting plain sshd, which blocks no one") == 4
+    errors = guest.journal("-p err")[earlier:]
+    assert set(re.findall(r"]: \S+ (.*); starting plain sshd, which blocks no one", errors)) == {
+        "died three times in a minute",
+        "did not start (exit status 1)",
+        "did not start (exit status 127)",
+        "is gone",
+    }
 
     guest.remotely(PROGRAM, "install", "--yes")
     guards(guest, session)
