@@ -211,7 +211,8 @@ def changes(ledger: Ledger, most: int | None = None) -> dict[str, dict[str, Any]
     for name, table in ledger.tables.items():
         if table.changed:
             size = min(len(table.changed), most or len(table.changed))
-            targets = [table.changed.pop() for _ in range(size)]
+            # Sorted, or `list` would show the blocks of one command in a different order each time.
+            targets = sorted(table.changed.pop() for _ in range(size))
             rows[name] = {target: table.rows.get(target) for target in targets}
     return rows
 
