@@ -4,12 +4,14 @@ than a file is: it can only block, and only what a list of attackers could mean.
 
 from __future__ import annotations
 
+import re
 import time
 from typing import NamedTuple
 
 from sshdfilter.addresses import Network
 from sshdfilter.blocklists import reader
-from sshdfilter.blocklists.model import Item, Listing
+from sshdfilter.blocklists.model import Item, Listing, shown
+from sshdfilter.config.files import decode
 from sshdfilter.core.config import SSH
 from sshdfilter.errors import Fault
 
@@ -24,6 +26,9 @@ _RESERVED = (
 # A list of domain names, in the form of /etc/hosts, has no other addresses than these.
 _PLACEHOLDERS = {"0.0.0.0", "127.0.0.1", "::", "::1"}
 _HALF_OF_IPV4 = 1 << 31
+# A list sets its remarks apart like this. Without such a mark, a word continues a sentence.
+_REMARK = re.compile(r"#|\t| ;")
+_WORD = re.compile(r" \W*[^\W\d_]{2,}(?![\w:])")
 
 
 class Refusal(NamedTuple):
@@ -67,6 +72,15 @@ class FeedListing(Listing):
         return None
 
 
+def _refuse_message(data: bytes, form: str, listing: Listing) -> None:
+    """A server may answer 200 with a sentence that begins with its client's address."""
+    numbers = {item.line for item in listing.blocks.values()}
+    if len(numbers) == 1:
+        line = decode(data).split("\n")[numbers.pop() - 1].strip()
+        if listing.problems or (form == "plain" and _WORD.search(_REMARK.split(line)[0])):
+            raise Fault(f"the download reads like a message, not a list: {shown(line)}")
+
+
 def read(data: bytes, told: str | None, service: str = SSH) -> tuple[str, FeedListing]:
     """The format's name and the entries. Raises Fault for what cannot be the list."""
     listing = FeedListing(service)
@@ -83,6 +97,7 @@ def read(data: bytes, told: str | None, service: str = SSH) -> tuple[str, FeedLi
         raise Fault(f"the download is empty of entries to block{why}")
     if listing.blocks.keys() <= _PLACEHOLDERS:
         raise Fault(f"the download lists only {', '.join(listing.blocks)}, which is no client")
+    _refuse_message(data, name, listing)
     networks = (Network.of(each) for each in listing.blocks if "/" in each and ":" not in each)
     if sum(each.last - each.first for each in networks) > _HALF_OF_IPV4:
         raise Fault("the download's networks add up to more than half of all IPv4 addresses")

@@ -69,3 +69,44 @@ def test_entries_are_counted_not_lines(text, monkeypatch):
     monkeypatch.setattr(feed, "MOST_ENTRIES", 20)
     with pytest.raises(Fault, match="limit of 20 entries"):
         feed.read(text.encode(), None)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "192.0.2.9 is rate limited, try later",
+        "192.0.2.9 blocked\r\n",
+        "# an error\n2001:db8::9 - too many requests",
+        "192.0.2.9, you have had today's downloads",
+        "192.0.2.9; try later",
+        "192.0.2.9 (429 Too Many Requests)",
+        '"192.0.2.9 is rate limited"',
+        "192.0.2.8-192.0.2.20 may not fetch this list",
+        "192.0.2.9 is rate limited\n192.0.2.9 may ask again at noon",
+        "192.0.2.9\nis rate limited",
+        "192.0.2.9 请求过多",
+        "all: 192.0.2.9 limited",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_message_that_names_an_address_is_no_list(text, encoding):
+    with pytest.raises(Fault, match="reads like a message"):
+        feed.read(text.encode(encoding), None)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "192.0.2.9",
+        "192.0.2.9 # seen last week",
+        "192.0.2.9 ; SBL1",
+        "192.0.2.9\t3\tSome Net",
+        "ip,tags\n192.0.2.9,ssh",
+        "192.0.2.9 dead:beef::1",
+        "192.0.2.9 a guesser\n192.0.2.10 another one",
+        "sshd: 192.0.2.9 : deny",
+        '{"type": "block", "address": "192.0.2.9", "expires": null, "reason": "by hand"}',
+    ],
+)
+def test_a_very_short_list_is_still_a_list(text):
+    assert "192.0.2.9" in feed.read(text.encode(), None)[1].blocks
