@@ -44,7 +44,6 @@ def _steps(noted: Record) -> list[str]:
         ),
         *running(noted.resume),
         "check that sshd answers, or else put the filter back",
-        "take the filter's rules out of the firewall",
     ]
 
 
@@ -62,7 +61,11 @@ def _uninstall(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
         listeners = survey.listeners(_service(config), config.options, noted.standalone)
         if not listeners and not noted.standalone:
             noted = noted._replace(resume=())
-    dialogue.show_plan([*(_steps(noted) if noted else []), *(f"delete {path}" for path in purged)])
+    steps = _steps(noted) if noted else []
+    # A filter that was started by hand may have been killed, and only the state tells of it.
+    has_run = bool(noted or purge.state_files(config))
+    steps += ["take the filter's rules out of the firewall"] * has_run
+    dialogue.show_plan([*steps, *(f"delete {path}" for path in purged)])
     if not dialogue.agreed():
         return
     change.see_it_through()
@@ -71,6 +74,8 @@ def _uninstall(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
         dialogue.say("sshdfilter is uninstalled.")
     if listeners:
         dialogue.say(f"sshd answers at {endpoints.show(listeners)}.")
+    for warning in change.teardown(config) if has_run else ():
+        dialogue.warn(warning)
     if arguments.purge:
         # The state may have gained a file since the plan was made.
         put(dict.fromkeys([*purged, *purge.state_files(config)]))

@@ -62,7 +62,7 @@ class Offline:
         patience = 2 * blocker.config.options.command_timeout + 10
         if op == "teardown":
             self._attach(blocker, patience)
-            return {"fault": blocker.withdraw(patience)}
+            return {"fault": blocker.withdraw(patience), "tried": not blocker.no_firewall}
         # A clean stop has taken the rules out, and lifting one block must not put the rest back.
         if op in CHANGING and (op == "block" or blocker.store.meta.get("enforced")):
             self._attach(blocker, patience)

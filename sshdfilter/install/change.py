@@ -127,15 +127,24 @@ def _go_back(why: Exception, before: Files, commands: Commands, listeners: _List
     return [str(why) if isinstance(why, Fault) else f"internal error: {why!r}", *outcome]
 
 
-def _teardown(config: Config) -> str | None:
-    """A filter that was killed has left its rules behind."""
-    faults = []
+def teardown(config: Config) -> list[str]:
+    """Takes out the rules that a killed filter has left behind. Raises Fault.
+
+    Returns a warning for each chain whose back end cannot run here, which no retry would cure.
+    """
+    faults: list[str] = []
+    warnings: list[str] = []
     for each in every_chain(config):
         try:
-            faults.append(access.ask(each, "teardown")["fault"])
+            answer = access.ask(each, "teardown")
         except Fault as error:
-            faults.append(str(error))
-    return "; ".join(filter(None, faults)) or None
+            answer = {"fault": str(error), "tried": True}
+        if answer["fault"]:
+            said = f"the chain {each.options.chain} may be left in the firewall: {answer['fault']}"
+            (faults if answer["tried"] else warnings).append(said)
+    if faults:
+        raise Fault("\n".join(faults))
+    return warnings
 
 
 def _exempt(config: Config, addresses: Sequence[str]) -> list[str]:
@@ -189,7 +198,8 @@ def install(plan: Plan) -> list[endpoints.Endpoint]:
             _try_each(() if plan.old else noted.stop)
             commands = plan.old.start if plan.old else noted.resume
             if not plan.old:
-                _teardown(config)
+                with suppress(Fault):
+                    teardown(config)
         for each, address in allowed:
             with suppress(Fault):
                 access.ask(each, "disallow", address=address)
@@ -219,6 +229,4 @@ def uninstall(
         raise Fault("\n".join(_go_back(why, before, noted.start, listeners))) from why
     put({record.PATH: None})
     remove_if_empty(noted.folders)
-    if fault := _teardown(config):
-        raise Fault(f"sshd's service is back, but the chain may be left in the firewall: {fault}")
     return listeners.open

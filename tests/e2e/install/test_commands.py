@@ -2,12 +2,13 @@
 
 import os
 import re
+import signal
 from pathlib import Path
 
 import pytest
 
 from sshdfilter.resources import resource
-from tests.lab import FRIEND, SSHDFILTER, rulebook, wait_for
+from tests.lab import FRIEND, GUESSER, SSHDFILTER, chat, rulebook, wait_for
 
 UNIT = """[Service]
 Type=notify
@@ -240,3 +241,33 @@ def test_the_unit_replaces_a_filter_left_by_a_start_that_was_cut_short(host):
     host.sshdfilter("--config", "/etc/sshdfilterrc", "logsource=STDIN")
     launch = host.start("sh", resource("init", "launch"), "run", "/usr/sbin/sshd", "-D")
     assert launch.expect("MAINPID|plain sshd")[0] == "MAINPID"
+
+
+@pytest.mark.parametrize(("firewall", "still_on"), [("nftables", True), ("iptables", False)])
+def test_purge_takes_out_the_rules_of_a_filter_that_was_killed(host, firewall, still_on):
+    chat.install(host)
+    daemon = host.start_filter(rulebook("3,1h = DEFAULT", firewall=firewall, services="chatd"))
+    host.sshdfilter("block", GUESSER)
+    host.sshdfilter("block", "--service", "chatd", GUESSER)
+    daemon.signal(signal.SIGKILL)
+    daemon.wait()
+    if not still_on:
+        host.write("/etc/sshdfilterrc", rulebook("3,1h = DEFAULT", firewall=firewall))
+    listing = ("sh", "-c", "nft list ruleset; iptables-save; ipset list -name")
+    host.sshdfilter("uninstall", "--purge", "--dry-run")
+    assert "SSHD-chatd" in host.run(*listing).stdout
+    host.sshdfilter("uninstall", "--purge", "--yes")
+    assert "SSHD" not in host.run(*listing).stdout
+    assert not host.path("/var/lib/sshdfilter").exists()
+    assert host.login(GUESSER)
+
+
+def test_purge_keeps_the_state_while_the_firewall_fails_but_needs_no_firewall(host):
+    host.write("/run/tools/nft", "#!/bin/sh\necho broken >&2; exit 1\n", 0o755)
+    host.write("/etc/sshdfilterrc", rulebook(firewall="nftables", fwcmdpath="/run/tools"))
+    host.sshdfilter("allow", FRIEND)
+    assert "may be left in the firewall" in refusal(host, "uninstall", "--purge", "--yes")
+    assert host.path("/etc/sshdfilterrc").exists() and host.json("list", "--allowed")
+    host.write("/etc/sshdfilterrc", rulebook(firewall="pf"))
+    [warning] = host.json("uninstall", "--purge", "--yes")["warnings"]
+    assert "pfctl was not found" in warning and not host.path("/var/lib/sshdfilter").exists()
