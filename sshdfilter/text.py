@@ -25,6 +25,11 @@ def escape(text: str) -> str:
     return _UNPRINTABLE.sub(lambda found: ascii(found.group())[1:-1], text)
 
 
+def show_rule(rule: str) -> str:
+    """For a column of a table, which a list of bait names would push off the screen."""
+    return rule if len(rule) <= 40 else f"{rule[:37]}..."
+
+
 def parse_duration(text: str) -> float:
     """Seconds in `90`, `10m`, `1d12h`, `3600*24*3` or `forever`. Raises ValueError."""
     compact = "".join(text.lower().split())

@@ -10,7 +10,7 @@ from sshdfilter.commands import common
 from sshdfilter.core.config import Config
 from sshdfilter.daemon import access
 from sshdfilter.errors import Fault
-from sshdfilter.text import show_duration, show_time
+from sshdfilter.text import show_duration, show_rule, show_time
 
 Row = dict[str, Any]
 Columns = Mapping[str, Callable[[Row], str]]
@@ -40,8 +40,7 @@ _ALLOWED: Columns = {
 _BLOCKS: Columns = {
     **_ALLOWED,
     "SINCE": lambda row: _when(row.get("since")),
-    # A list of bait names would push the reason off the screen. `explain` and --json have it whole.
-    "RULE": lambda row: row["rule"] if len(row["rule"]) <= 40 else f"{row['rule'][:37]}...",
+    "RULE": lambda row: show_rule(row["rule"]),  # `explain` and --json have it whole
     "REASON": _reason,
 }
 _FEEDS: Columns = {

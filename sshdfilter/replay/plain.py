@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, NOAUTH, NOID
 from sshdfilter.replay.driver import Replay
 from sshdfilter.replay.totals import SHOWN, Totals
-from sshdfilter.text import escape, show_duration, show_time
+from sshdfilter.text import escape, show_duration, show_rule, show_time
 
 _ROWS = {
     "Guesses": (FAILED, INVALID),
@@ -47,8 +47,8 @@ def _blocks(totals: Totals) -> Iterator[str]:
     sources = f"{'over ' if totals.pruned else ''}{counted(len(totals.offenders), 'address', 'es')}"
     yield f"{counted(totals.blocks, 'block')} of {sources}:"
     rows = [
-        (target, f"{each.blocks:,}", show_duration(each.longest), f"{each.stopped:,}", each.rule)
-        for target, each in totals.worst(SHOWN)
+        (target, f"{x.blocks:,}", show_duration(x.longest), f"{x.stopped:,}", show_rule(x.rule))
+        for target, x in totals.worst(SHOWN)
     ]
     yield from _table("<>>><", [("Address", "Blocks", "Longest", "Stopped", "Rule"), *rows])
     if len(totals.offenders) > SHOWN:
@@ -61,8 +61,8 @@ def _logins(totals: Totals, dated: bool) -> Iterator[str]:
         return
     yield f"{counted(totals.refused, 'login')} would have been refused:"
     rows = [
-        (each.address, escape(each.user or ""), show_time(each.when) if dated else "-", each.rule)
-        for each in totals.refusals.values()
+        (x.address, escape(x.user or ""), show_time(x.when) if dated else "-", show_rule(x.rule))
+        for x in totals.refusals.values()
     ]
     yield from _table("<<<<", [("Address", "User", "First", "Rule"), *rows])
     if len(rows) == SHOWN < totals.refused:

@@ -328,3 +328,12 @@ def test_loghubs_log(replay, samples):
         summary = rows(replay("--json", "--config", rules, log))[-1]
         assert (summary["guesses"], summary["kinds"]["noid"]) == (532, 10)
         assert (summary["lines"], summary["unrecognised"], summary["refused"]) == (2000, 0, 0)
+
+
+def test_a_long_rule_is_cut_in_the_tables_and_whole_in_json(replay):
+    rule = f"0,7d = '^(root|{'|'.join(f'name{n}' for n in range(30))})$'"
+    write("rc", f"SECTION USERPOLICY\n{rule}\n")
+    log = write("log", wrong() + "\n" + login("Mar  1 10:00:05") + "\n")
+    rows = [line for line in replay(log).out.splitlines() if line.startswith(CLIENT)]
+    assert len(rows) == 2 and all(row.endswith(f"  {rule[:37]}...") for row in rows)
+    assert rule in replay("--json", log).out
