@@ -17,8 +17,9 @@ if TYPE_CHECKING:
 
 def _check(config: Config) -> int:
     from sshdfilter.commands.check import report
+    from sshdfilter.config.services import as_found
 
-    return report(config)
+    return report(as_found(config) if config.sections or config.options.services else config)
 
 
 def _dispatch(arguments: list[str]) -> int:

@@ -23,15 +23,18 @@ def default_path() -> str:
     return SYSTEM_PATH if os.path.lexists(SYSTEM_PATH) else resource("etc", "sshdfilterrc")
 
 
-def load(path: str | None = None, *, options_only: bool = False) -> Config:
-    """With `options_only` the policies are left empty, and their faults go unseen."""
+def load(path: str | None = None, *, options_only: bool = False, survey: bool = True) -> Config:
+    """With `options_only` the policies are left empty, and their faults go unseen.
+
+    Without `survey` the host is not searched for its services: `services.as_found` does that.
+    """
     problems = Problems(default_path() if path is None else path)
     try:
         data = files.read_rulebook(problems)
     except ValueError as fault:
         problems.error(0, f"cannot read the rulebook: {fault}")
         data = b""
-    return _build(data, problems, options_only)
+    return _build(data, problems, options_only, survey)
 
 
 def edited(config: Config) -> bool:
@@ -46,10 +49,10 @@ def edited(config: Config) -> bool:
 
 
 def parse(data: bytes | str, path: str = "sshdfilterrc") -> Config:
-    return _build(data, Problems(path), options_only=False)
+    return _build(data, Problems(path), options_only=False, survey=True)
 
 
-def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
+def _build(data: bytes | str, problems: Problems, options_only: bool, survey: bool) -> Config:
     if len(data) > files.LARGEST:
         problems.error(0, f"{files.TOO_LARGE}; is this a rulebook?")
         # The options stand at the top, and say how to start sshd.
@@ -79,6 +82,7 @@ def _build(data: bytes | str, problems: Problems, options_only: bool) -> Config:
         from sshdfilter.config import services
 
         config = services.read(config, sections, problems, options_only)
+        config = services.as_found(config) if survey else config
     if config.problems and not options_only:
         from sshdfilter.config.fail2ban_words import reworded
 

@@ -33,13 +33,15 @@ _SYSLOG_FILE = re.compile(r"/var/log/(?:(?:mail|auth|daemon)(?:\.?log)?|syslog|m
 
 
 def read(config: Config, sections: Sections, problems: Problems, options_only: bool) -> Config:
+    """Only the services that are named, and as if none listened. `as_found` completes that."""
     listed = [name for name in config.options.services if name not in (AUTO, SSH, "sshd")]
     lines = dict.fromkeys(listed, config.option_lines.get("services", 0)) | sections.services
     found: dict[str, ServiceSection | None] = {}
+    packs = {}
     for name, number in lines.items():
         own = Problems(problems.path, problems.stalls)
         try:
-            service_packs.load(name)
+            packs[name] = service_packs.load(name)
         except Fault as fault:
             own.error(number, fault)
         section = _section(sections.lines(f"SERVICE {name}"), own, problems)
@@ -48,7 +50,13 @@ def read(config: Config, sections: Sections, problems: Problems, options_only: b
         # Commands must still find the service that a refused reload has left running.
         faulty = any(problem.error for problem in own.in_order()) and not options_only
         found[name] = None if faulty else section
-    return as_found(config._replace(sections=found, problems=problems.in_order()))
+    config = config._replace(sections=found, problems=problems.in_order())
+    named = {
+        name: _derived(config, packs[name], section, Listeners(look=False))
+        for name, section in found.items()
+        if section is not None and name in packs
+    }
+    return config._replace(services=named)
 
 
 def _section(lines: Iterable[Line], problems: Problems, whole: Problems) -> ServiceSection:
@@ -93,7 +101,8 @@ def as_found(config: Config) -> Config:
     listeners, services = Listeners(), {}
     for name in service_packs.names() if AUTO in config.options.services else config.sections:
         with suppress(Fault):
-            pack = service_packs.load(name)
+            known = config.services.get(name)
+            pack = (known and known.pack) or service_packs.load(name)
             listening = listening_of(pack, listeners)
             # A server that is only restarting stays guarded.
             guarded = os.path.exists(run_path("sock", chain_of(config, name)))

@@ -26,7 +26,7 @@ def admits(given: str, config_path: str | None) -> bool:
     client = parse_address(given.strip().removeprefix("[").removesuffix("]"))
     if client is None:
         raise Fault(f"{given!r} is not an address")
-    config = rulebooks.load(config_path)
+    config = rulebooks.load(config_path, survey=False)
     if config.broken:
         raise Fault(f"{config.path} has errors; see sshdfilter check")
     if os.geteuid():

@@ -47,11 +47,12 @@ def _only_services(config: Config) -> bool:
 
 def _load(path: str) -> Config:
     try:
-        return rulebooks.load(path)
+        # sshd starts first. The other services are looked for once it is guarded.
+        return rulebooks.load(path, survey=False)
     except Exception as error:  # sshd must start all the same
         fault = Problem(path, 0, f"internal error while reading it: {error!r:.300}", True)
         try:
-            config = rulebooks.load(path, options_only=True)
+            config = rulebooks.load(path, options_only=True, survey=False)
         except Exception:
             config = rulebooks.parse("", path)
         return config._replace(problems=[fault])

@@ -52,9 +52,11 @@ def _program(pid: int) -> tuple[str, str]:
 class Listeners:
     """One look at the host."""
 
-    def __init__(self) -> None:
-        self._sockets = {f"socket:[{each.inode}]": each for each in sockets()}
-        self._programs = {pid: _program(pid) for pid in processes.all_pids()}
+    def __init__(self, look: bool = True) -> None:
+        """Without `look` nothing runs and nothing listens."""
+        held, pids = (sockets(), processes.all_pids()) if look else ((), ())
+        self._sockets = {f"socket:[{each.inode}]": each for each in held}
+        self._programs = {pid: _program(pid) for pid in pids}
 
     def runs(self, *names: str) -> bool:
         return any(name in names for name, _ in self._programs.values())

@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import sys
 
 import pytest
 
@@ -220,3 +221,27 @@ def test_check_runs_a_pack_s_samples(server):
     chat.install(server, chat.PACK.replace("=> failed 192.0.2.9", "=> failed 192.0.2.10"))
     done = server.sshdfilter("check", check=False)
     assert done.returncode == 1 and "[wrong password]" in done.stdout
+
+
+COUNTING = """
+import sys
+from sshdfilter import cli
+def note(event, details):
+    if event == "open" and details[1] and str(details[0]).endswith("/chatd.ini"):
+        print("opened", details[0], flush=True)
+    if event == "os.listdir" and details[0] == "/proc":
+        if sys._getframe(2).f_code.co_filename.endswith("system/listeners.py"):
+            print("scanned", flush=True)
+sys.addaudithook(note)
+cli.main()
+"""
+
+
+@pytest.mark.parametrize("services", ["chatd", "auto"])
+def test_a_start_reads_a_pack_once_and_scans_the_listeners_once(server, services):
+    chat.listen(server, 7000)
+    server.write("/etc/sshdfilterrc", rules(services=services))
+    daemon = server.start(sys.executable, "-c", COUNTING, "-D", "-e")
+    daemon.expect("chatd: guarding port 7000")
+    daemon.expect("ready:")
+    assert (daemon.output.count("chatd.ini"), daemon.output.count("scanned")) == (1, 1)
