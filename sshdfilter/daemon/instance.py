@@ -8,6 +8,7 @@ import stat
 from contextlib import suppress
 
 from sshdfilter.errors import Fault
+from sshdfilter.system import processes
 from sshdfilter.system.locks import run_path, try_lock
 
 
@@ -25,9 +26,7 @@ class Instance:
             self.fault = f"cannot write {error.filename}: {error.strerror}"
             return
         if self._lock is None:
-            pid = ""
-            with suppress(OSError), open(self._path, encoding="latin-1") as file:
-                pid = file.read().strip()
+            pid = processes.pid_of(self._path) or ""
             raise Fault(
                 f"already running on chain {chain}{pid and ' as pid '}{pid}; "
                 "stop that one, or give this one a chain of its own"

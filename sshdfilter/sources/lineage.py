@@ -19,20 +19,6 @@ _MOST_REMEMBERED = 16384
 _DEEPEST = 64
 
 
-def _read(path: str) -> bytes:
-    """The start of a small file, or nothing."""
-    try:
-        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-    except OSError:
-        return b""
-    try:
-        return os.read(fd, 65536)
-    except OSError:
-        return b""
-    finally:
-        os.close(fd)
-
-
 def _children(pid: int) -> list[int]:
     return [int(word) for word in processes.read(pid, f"task/{pid}/children").split()]
 
@@ -44,14 +30,6 @@ def descends(pid: int, root: int) -> bool:
             break
         pid = processes.parent(pid)
     return pid == root != 0
-
-
-def root_of(logpid: int | str) -> int:
-    """The pid that the option stands for, or 0 while its file names none."""
-    if isinstance(logpid, int):
-        return logpid
-    words = _read(logpid).split()
-    return int(words[0]) if words and words[0].isdigit() and len(words[0]) < 10 else 0
 
 
 class Lineage:
@@ -90,14 +68,14 @@ class Lineage:
         self._catch_up()
         if not processes.exists(os.getpid()):
             return "logpid needs Linux's /proc; set logpid=0"
-        if not root_of(self._logpid):
+        if not processes.pid_of(self._logpid):
             return f"logpid: {self._logpid} holds no pid; start that sshd, or correct the path"
         if not processes.exists(self._root):
             return f"logpid: process {self._root} is not running; start that sshd, or name another"
         return None
 
     def _catch_up(self) -> None:
-        root = root_of(self._logpid) or self._root
+        root = processes.pid_of(self._logpid) or self._root
         if root != self._root:
             # The connections of an sshd that was restarted go on, and are still its own.
             if processes.exists(self._root):

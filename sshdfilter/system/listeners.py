@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import pwd
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -10,7 +9,6 @@ from typing import NamedTuple
 
 from sshdfilter.system import processes
 
-_LISTEN, _UNCONNECTED = "0A", "07"
 # As /proc writes 127.0.0.0/8, ::ffff:127.0.0.0/104 and ::1 on a little-endian machine.
 _LOOPBACK = ("7F", "00000000000000000000000001000000")
 
@@ -23,18 +21,12 @@ class Listener(NamedTuple):
 
 
 def sockets() -> frozenset[Listener]:
-    found = []
-    for table in ("tcp", "tcp6", "udp", "udp6"):
-        udp = table.startswith("udp")
-        with suppress(OSError), open(f"/proc/net/{table}", encoding="ascii") as file:
-            next(file)
-            for fields in map(str.split, file):
-                if not udp and fields[3] != _LISTEN:  # listeners come first, and the rest are many
-                    break
-                address, _, port = fields[1].partition(":")
-                if fields[3] in (_LISTEN, _UNCONNECTED) and not _is_loopback(address):
-                    found.append(Listener(udp, int(port, 16), int(fields[7]), int(fields[9])))
-    return frozenset(found)
+    return frozenset(
+        Listener(protocol == "udp", int(row[1][-4:], 16), int(row[7]), int(row[9]))
+        for protocol in ("tcp", "udp")
+        for row in processes.listening(protocol)
+        if not _is_loopback(row[1][:-5])
+    )
 
 
 def _is_loopback(address: str) -> bool:
@@ -43,9 +35,7 @@ def _is_loopback(address: str) -> bool:
 
 
 def _program(pid: int) -> tuple[str, str]:
-    path = ""
-    with suppress(OSError):
-        path = os.readlink(f"/proc/{pid}/exe").removesuffix(" (deleted)")
+    path = processes.link(pid, "exe").removesuffix(" (deleted)")
     return processes.read(pid, "comm").strip(), path
 
 

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import os
 import signal
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import takewhile
 
 from sshdfilter.system.jobs import Command, run
 from sshdfilter.system.loop import Loop
 
 HAS_PROC = os.path.exists("/proc/self/stat")
+# The states of a socket, as /proc writes them.
+LISTEN, _UNCONNECTED = "0A", "07"
 
 
 def read(pid: int | str, name: str) -> str:
@@ -19,6 +22,32 @@ def read(pid: int | str, name: str) -> str:
             return file.read().decode("latin-1")
     except OSError:
         return ""
+
+
+def link(pid: int | str, name: str) -> str:
+    try:
+        return os.readlink(f"/proc/{pid}/{name}")
+    except OSError:
+        return ""
+
+
+def is_root(pid: int) -> bool:
+    return "\nUid:\t0\t" in read(pid, "status")
+
+
+def _without_waiting(path: str, flags: int) -> int:
+    """It may be a FIFO."""
+    return os.open(path, flags | os.O_NONBLOCK)
+
+
+def pid_of(given: int | str) -> int:
+    """A pid or a pid file, as `logpid` takes them. 0 while the file names none."""
+    if isinstance(given, int):
+        return given
+    words: list[bytes] = []
+    with suppress(OSError), open(given, "rb", 0, opener=_without_waiting) as file:
+        words = (file.read(4096) or b"").split()
+    return int(words[0]) if words and words[0].isdigit() and len(words[0]) < 10 else 0
 
 
 def _stat(pid: int) -> list[str]:
@@ -55,17 +84,26 @@ def named(name: str) -> list[int]:
     return [pid for pid in pids if read(pid, "comm").strip() == name[:15]]
 
 
+def socket_table(table: str, pid: int | str = "self") -> Iterator[list[str]]:
+    """The fields of each socket in a process's network namespace. `table` is such as `tcp6`."""
+    with suppress(OSError), open(f"/proc/{pid}/net/{table}", encoding="ascii") as file:
+        file.readline()
+        yield from map(str.split, file)
+
+
+def listening(protocol: str) -> Iterator[list[str]]:
+    """Those rows of ours that wait for clients, of `tcp` or `udp`."""
+    for rows in map(socket_table, (protocol, f"{protocol}6")):
+        if protocol == "udp":
+            yield from (row for row in rows if row[3] == _UNCONNECTED)
+        else:  # listeners come first, and the rest may be many
+            yield from takewhile(lambda row: row[3] == LISTEN, rows)
+
+
 def listening_ports(pids: Iterable[int]) -> list[int]:
     """The TCP ports of our network namespace on which these processes listen."""
-    listeners = {}
-    for table in ("tcp", "tcp6"):
-        with suppress(OSError), open(f"/proc/net/{table}", encoding="ascii") as file:
-            next(file)
-            for fields in map(str.split, file):
-                if fields[3] != "0A":  # listeners come first, and the rest may be many
-                    break
-                listeners[f"socket:[{fields[9]}]"] = int(fields[1].rpartition(":")[2], 16)
-    return sorted({listeners[each] for pid in pids for each in files(pid) if each in listeners})
+    ports = {f"socket:[{row[9]}]": int(row[1][-4:], 16) for row in listening("tcp")}
+    return sorted({ports[each] for pid in pids for each in files(pid) if each in ports})
 
 
 def files(pid: int) -> list[str]:

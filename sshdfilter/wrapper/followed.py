@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import os
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 
 from sshdfilter.addresses import parse_network
 from sshdfilter.core.config import Config
@@ -29,9 +27,7 @@ _HEARD_LATELY = 900
 
 
 def _network(pid: int | str) -> str:
-    with suppress(OSError):
-        return os.readlink(f"/proc/{pid}/ns/net")
-    return ""
+    return processes.link(pid, "ns/net")
 
 
 def _reaped(pid: int) -> str:

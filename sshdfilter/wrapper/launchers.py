@@ -67,8 +67,6 @@ def _of_systemd() -> Iterator[str]:
 
 def _launches_sshd(pid: int) -> bool:
     """By its program and its user, since anyone can give a process any command line."""
-    with suppress(OSError):
-        if os.path.basename(os.readlink(f"/proc/{pid}/exe")).startswith(_BY_COMMAND_LINE):
-            as_root = "\nUid:\t0\t" in processes.read(pid, "status")
-            return as_root and _RUNS_SSHD.search(processes.read(pid, "cmdline")) is not None
-    return False
+    if not os.path.basename(processes.link(pid, "exe")).startswith(_BY_COMMAND_LINE):
+        return False
+    return processes.is_root(pid) and bool(_RUNS_SSHD.search(processes.read(pid, "cmdline")))

@@ -9,7 +9,6 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable
-from contextlib import suppress
 
 from sshdfilter.core.options import Options
 from sshdfilter.core.sshd_names import names_of
@@ -18,7 +17,6 @@ from sshdfilter.wrapper.command_line import is_dropbear
 from sshdfilter.wrapper.settings import lines_in
 
 SSHD_CONFIG = "/etc/ssh/sshd_config"
-_LISTEN = "0A"
 
 
 def settings(path: str) -> list[tuple[str, str, str]]:
@@ -50,14 +48,7 @@ def current_ports(options: Options) -> list[int]:
 
 
 def listeners(options: Options) -> list[int]:
-    logpid = options.logpid
-    if isinstance(logpid, str):
-        try:
-            with open(logpid, encoding="ascii") as file:
-                logpid = int(file.read())
-        except (OSError, ValueError):
-            logpid = 0
-    if logpid > 0:
+    if logpid := processes.pid_of(options.logpid):
         return [logpid]
     named = "dropbear" if is_dropbear(options) else options.sshdname
     found = [pid for pid in servers(options, processes.all_pids()) if _is_listener(pid)]
@@ -72,12 +63,9 @@ def servers(options: Options, pids: Iterable[int]) -> list[int]:
 
     def genuine(pid: int) -> bool:
         # Anyone can run sudo under the name sshd, with a socket of their own left open.
-        try:
-            path = os.readlink(f"/proc/{pid}/exe")
-        except OSError:
-            return False
+        path = processes.link(pid, "exe")
         known = path == given or program.search(os.path.basename(path))
-        return bool(known) and "\nUid:\t0\t" in processes.read(pid, "status")
+        return bool(known) and processes.is_root(pid)
 
     return [pid for pid in pids if program.search(processes.read(pid, "comm")) and genuine(pid)]
 
@@ -89,30 +77,21 @@ def _is_listener(pid: int) -> bool:
     return not forked and not titled_session
 
 
-def _sockets(pid: int) -> set[str]:
-    links = set()
-    with suppress(OSError):
-        for fd in os.listdir(f"/proc/{pid}/fd"):
-            with suppress(OSError):
-                links.add(os.readlink(f"/proc/{pid}/fd/{fd}"))
-    return {link[8:-1] for link in links if link.startswith("socket:[")}
-
-
 def served_ports(pids: list[int]) -> set[int]:
     """The ports on which these servers, all of one network namespace, were handed a client.
 
     Another process listens there, as inetd does. That leaves out what a session forwards.
     """
-    held = {inode for pid in pids for inode in _sockets(pid)}
+    held = {file for pid in pids for file in processes.files(pid)}
     served: set[int] = set()
     others: set[int] = set()
     forwarded: set[int] = set()
-    sessions = {inode for pid in pids if not _is_listener(pid) for inode in _sockets(pid)}
-    for table in ("net/tcp", "net/tcp6") if held else ():
-        for fields in map(str.split, processes.read(pids[0], table).splitlines()[1:]):
-            port, inode = int(fields[1][-4:], 16), fields[9]
-            if fields[3] == _LISTEN:
-                (forwarded if inode in sessions else others).add(port)
-            elif inode in held:
+    sessions = {file for pid in pids if not _is_listener(pid) for file in processes.files(pid)}
+    for table in ("tcp", "tcp6") if held else ():
+        for row in processes.socket_table(table, pids[0]):
+            port, file = int(row[1][-4:], 16), f"socket:[{row[9]}]"
+            if row[3] == processes.LISTEN:
+                (forwarded if file in sessions else others).add(port)
+            elif file in held:
                 served.add(port)
     return served & others - forwarded
