@@ -56,6 +56,11 @@ def candidates(options: Options, owner: Owner) -> Iterator[Firewall]:
         )
 
 
+def first_choice(options: Options) -> Firewall:
+    """To ask of it what it is and can do. Raises Fault."""
+    return next(candidates(options, _NoOwner()))
+
+
 def pending_limit(firewall: Firewall) -> int:
     """The max_pending that this back end is to enforce. Only a wrapper sees each connection."""
     options = firewall.options
@@ -65,7 +70,7 @@ def pending_limit(firewall: Firewall) -> int:
 def limits(options: Options) -> list[str]:
     """What the options ask for and this host's back end or source cannot give."""
     try:
-        firewall = next(candidates(options, _NoOwner()))
+        firewall = first_choice(options)
     except Fault:
         return []
     if firewall.name == "null":

@@ -16,16 +16,8 @@ from typing import NamedTuple
 
 from sshdfilter.addresses import parse_network
 from sshdfilter.core.options import Options
-from sshdfilter.firewalls.protocol import (
-    TIMED_OUT,
-    Blocks,
-    Firewall,
-    Owner,
-    Refused,
-    Steps,
-    refusal,
-)
-from sshdfilter.system.jobs import Command
+from sshdfilter.firewalls.protocol import Blocks, Firewall, Owner, Refused, Steps, refusal
+from sshdfilter.system.jobs import TIMED_OUT, Command
 from sshdfilter.templates import inert, render
 from sshdfilter.text import escape
 

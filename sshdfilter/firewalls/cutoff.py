@@ -15,8 +15,8 @@ from time import monotonic, process_time
 from typing import Optional
 
 from sshdfilter.addresses import Network, NetworkMap
+from sshdfilter.core.config import ALL_PORTS
 from sshdfilter.firewalls.containers import Containers
-from sshdfilter.firewalls.protocol import ALL_PORTS
 from sshdfilter.system import connections
 from sshdfilter.system.log import Logger
 from sshdfilter.system.loop import Loop, Timer

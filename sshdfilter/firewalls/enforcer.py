@@ -9,12 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import chain
 
+from sshdfilter.core.config import ALL_PORTS
 from sshdfilter.core.options import Options
 from sshdfilter.errors import Fault
 from sshdfilter.firewalls.admissions import Admissions
 from sshdfilter.firewalls.changes import Changes, Done, Waiters, cap
 from sshdfilter.firewalls.choice import candidates, pending_limit
-from sshdfilter.firewalls.protocol import ALL_PORTS, Blocks, Entries, Refused, Steps
+from sshdfilter.firewalls.protocol import Blocks, Entries, Refused, Steps
 from sshdfilter.firewalls.task import Task
 from sshdfilter.firewalls.watchdog import Watchdog
 from sshdfilter.system.log import Logger

@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from sshdfilter.core.options import Options
 from sshdfilter.firewalls.protocol import (
-    ALL_PORTS,
     Blocks,
     Closable,
     Firewall,
@@ -22,6 +21,7 @@ from sshdfilter.firewalls.protocol import (
     Steps,
     label,
     refusal,
+    takes_in,
     timeout,
     version,
 )
@@ -93,14 +93,11 @@ class Firewalld(Firewall):
 
     def _gap_from(self, dialled: str, protocol: str, reached: str, address: str) -> str | None:
         """firewalld accepts what it forwards before it looks at a zone's rich rules."""
-        spans = [each.split("-") for each in (dialled, reached) if each]
-        for port in self.guarded().get(protocol, ()):
-            if port == ALL_PORTS or any(int(span[0]) <= port <= int(span[-1]) for span in spans):
-                return (
-                    f"firewalld forwards port {dialled} to {address}:{reached or dialled} "
-                    "past its rich rules; use firewall=nftables"
-                )
-        return None
+        spans = [each for each in (dialled, reached) if each]
+        if not any(takes_in(spans, port) for port in self.guarded().get(protocol, ())):
+            return None
+        way = f"port {dialled} to {address}:{reached or dialled}"
+        return f"firewalld forwards {way} past its rich rules; use firewall=nftables"
 
     def _endings(self) -> list[str]:
         actions = {"tcp": 'reject type="tcp-reset"' if self.resets else "drop", "udp": "drop"}

@@ -6,7 +6,8 @@ import re
 from collections.abc import Sequence
 
 from sshdfilter.addresses import parse_network
-from sshdfilter.firewalls.protocol import ALL_PORTS, Blocks, Firewall, Refused, Steps, split
+from sshdfilter.core.config import ALL_PORTS
+from sshdfilter.firewalls.protocol import Blocks, Firewall, Refused, Steps, split, takes_in
 
 _ADMITS = re.compile(
     r"allow (?:log (?:logamount \d+ )?)?(ip|tcp|udp) from any to (?:any|me)"
@@ -82,14 +83,9 @@ class Ipfw(Firewall):
 
     def _admits(self, protocol: str, listed: str | None) -> bool:
         """Whether an `allow` rule's protocol and list of ports take in one of ours."""
-        spans = [item.split("-") for item in (listed or "0-65535").split(",")]
-        return any(
-            port == ALL_PORTS or int(span[0]) <= port <= int(span[-1])
-            for ours, ports in self.guarded().items()
-            if protocol in ("ip", ours)
-            for port in ports
-            for span in spans
-        )
+        spans = (listed or "0-65535").split(",")
+        ours = (ports for each, ports in self.guarded().items() if protocol in ("ip", each))
+        return any(takes_in(spans, port) for ports in ours for port in ports)
 
     def _too_late(self, ours: int, others: list[tuple[int, str]]) -> str | None:
         for number, text in others:

@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import suppress
 
+from sshdfilter.core.config import ALL_PORTS
 from sshdfilter.firewalls.protocol import (
     ADMITTED,
-    ALL_PORTS,
     BANNER,
     FULL,
     GREETED,

@@ -13,9 +13,9 @@ from binascii import crc32
 from collections.abc import Iterable, Sequence
 
 from sshdfilter.addresses import netmask
+from sshdfilter.core.config import ALL_PORTS
 from sshdfilter.firewalls.protocol import (
     ADMITTED,
-    ALL_PORTS,
     BANNER,
     FULL,
     GREETED,

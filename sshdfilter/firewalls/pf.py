@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from itertools import starmap
 
-from sshdfilter.firewalls.protocol import ALL_PORTS, Blocks, Firewall, Refused, Steps, split
+from sshdfilter.core.config import ALL_PORTS
+from sshdfilter.firewalls.protocol import Blocks, Firewall, Refused, Steps, split
 
 _HOOK = 'anchor "sshdfilter/*"'
 _MACOS_HOOK = 'anchor "com.apple/*"'

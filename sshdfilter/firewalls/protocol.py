@@ -11,8 +11,9 @@ import math
 from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
 from typing import NamedTuple, Optional, Protocol, TypeVar
 
+from sshdfilter.core.config import ALL_PORTS
 from sshdfilter.core.options import Options
-from sshdfilter.system.jobs import Command, Result, search_path, which
+from sshdfilter.system.jobs import NOT_FOUND, TIMED_OUT, Command, Result, search_path, which
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import FOREVER
 
@@ -21,8 +22,6 @@ Steps = Generator[Optional[Command], Result, T]
 # Targets with the seconds that each is to stay blocked: FOREVER for good, and 0 to unblock.
 Blocks = Mapping[str, float]
 
-TIMED_OUT, NOT_FOUND = 124, 127
-ALL_PORTS = 0  # among the TCP ports, it stands for every one
 
 # The lists behind max_pending, which docs/pending.md explains.
 ADMITTED, FULL, KNOWN, GREETED, RECENT = "let", "full", "known", "met", "last"
@@ -188,6 +187,12 @@ def each_version(changes: Blocks, change: Callable[[int, Blocks], Steps[None]]) 
             failed += list(part)
     if failed:
         raise Refused(why, failed)
+
+
+def takes_in(spans: Iterable[str], port: int) -> bool:
+    """Whether one of some listed ports, such as `22`, `20-25` or `20:25`, is a port of ours."""
+    bounds = (span.replace(":", "-").split("-") for span in spans)
+    return port == ALL_PORTS or any(int(each[0]) <= port <= int(each[-1]) for each in bounds)
 
 
 def version(target: str) -> int:

@@ -12,16 +12,9 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-from sshdfilter.firewalls.protocol import (
-    ALL_PORTS,
-    TIMED_OUT,
-    Closable,
-    Firewall,
-    Refused,
-    Steps,
-    refusal,
-)
-from sshdfilter.system.jobs import which
+from sshdfilter.core.config import ALL_PORTS
+from sshdfilter.firewalls.protocol import Closable, Firewall, Refused, Steps, refusal, takes_in
+from sshdfilter.system.jobs import TIMED_OUT, which
 from sshdfilter.system.loop import Loop
 from sshdfilter.system.netlink import conntrack
 from sshdfilter.system.netlink.nftables import watch_tables
@@ -69,10 +62,7 @@ def _touches(rule: str, protocol: str, port: int) -> bool:
     if (named := re.search(r"(?<!!) -p (\S+)", rule)) and named[1] != protocol:
         return False
     named = re.search(r"(?<!!) --dports? (\S+)", rule)
-    if named is None or port == ALL_PORTS:
-        return True
-    spans = (item.split(":") for item in named[1].split(","))
-    return any(int(span[0]) <= port <= int(span[-1]) for span in spans)
+    return named is None or takes_in(named[1].split(","), port)
 
 
 def _covers(rule: str, protocol: str, port: int) -> bool:

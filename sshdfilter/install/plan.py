@@ -12,6 +12,7 @@ from sshdfilter import config as rulebooks
 from sshdfilter.core.config import Config
 from sshdfilter.core.options import WRAPPER
 from sshdfilter.errors import Fault
+from sshdfilter.firewalls.choice import first_choice
 from sshdfilter.install import endpoints, record, rulebook, survey
 from sshdfilter.install.files import File, Files, look, missing_folders, shipped, text_of, with_line
 from sshdfilter.install.record import Record
@@ -172,7 +173,7 @@ def make(request: Request) -> Plan:
     fate = "changed" if os.path.lexists(config.path) else "new"
     obstacles, listeners, firewall = [], [], "none"
     try:
-        firewall = f"{survey.firewall(config.options)}, chain {config.options.chain}"
+        firewall = f"{first_choice(config.options).name}, chain {config.options.chain}"
         listeners = survey.listeners(service, config.options, standalone)
     except Fault as fault:
         obstacles.append(str(fault))

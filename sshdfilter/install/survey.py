@@ -5,13 +5,11 @@ from __future__ import annotations
 import os
 import sys
 import sysconfig
-from contextlib import closing
 from pathlib import Path
 
 import sshdfilter
 from sshdfilter.core.options import JOURNAL, STANDARD_INPUT, WRAPPER, Options
 from sshdfilter.errors import Fault
-from sshdfilter.firewalls.enforcer import Enforcer
 from sshdfilter.install import endpoints
 from sshdfilter.install.files import text_of
 from sshdfilter.install.launchd import Launchd
@@ -21,8 +19,6 @@ from sshdfilter.install.systemd import Systemd
 from sshdfilter.install.sysv import SysV
 from sshdfilter.resources import resource
 from sshdfilter.system import processes
-from sshdfilter.system.log import Log
-from sshdfilter.system.loop import Loop
 from sshdfilter.wrapper.ports import current_ports
 
 _LOGS = ("/var/log/auth.log", "/var/log/secure", "/var/log/authlog", "/var/log/messages")
@@ -68,13 +64,6 @@ def listeners(
         or configured
         or endpoints.parse(map(str, current_ports(options)))
     )
-
-
-def firewall(options: Options) -> str:
-    with closing(Loop()) as loop:
-        enforcer = Enforcer(loop, Log(loop, 2, syslog=False), options, lambda: iter(()))
-        with closing(enforcer):
-            return enforcer.name
 
 
 def log_source(init: Init, options: Options) -> str:

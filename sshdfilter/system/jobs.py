@@ -12,6 +12,7 @@ from typing import NamedTuple
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import decode, escape, show_duration
 
+TIMED_OUT, NOT_FOUND = 124, 127
 _SYSTEM_PATH = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 _MOST_OUTPUT = 64 << 20
 
@@ -23,7 +24,7 @@ class Command(NamedTuple):
 
 
 class Result(NamedTuple):
-    status: int  # 127 if it could not start, 124 if it ran out of time, negative for a signal
+    status: int  # NOT_FOUND if it could not start, TIMED_OUT, or negative for a signal
     out: str
     err: str
 
@@ -96,7 +97,7 @@ class Job:
             self._pid = spawn(command, *theirs)
         except (OSError, ValueError) as error:
             why = f"{command.argv[0]}: {getattr(error, 'strerror', error)}"
-            loop.soon(lambda: self._finish(Result(127, "", why)))
+            loop.soon(lambda: self._finish(Result(NOT_FOUND, "", why)))
             return
         finally:
             for fd in theirs:
@@ -152,7 +153,7 @@ class Job:
         if self._pid:
             with suppress(OSError):
                 os.killpg(self._pid, signal.SIGKILL)
-        self._finish(Result(124, "", why))
+        self._finish(Result(TIMED_OUT, "", why))
 
     def cancel(self) -> None:
         """Ends the command without calling back."""

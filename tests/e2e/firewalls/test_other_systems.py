@@ -2,8 +2,8 @@
 
 import pytest
 
+from sshdfilter.core.config import ALL_PORTS
 from sshdfilter.errors import Fault
-from sshdfilter.firewalls.protocol import ALL_PORTS
 from tests.e2e.firewalls.rigs import Aix, IpFilter, Ipfw, Pf
 from tests.lab import GUESSER
 

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from sshdfilter.firewalls.protocol import ALL_PORTS
+from sshdfilter.core.config import ALL_PORTS
 from sshdfilter.selftest.probe import _syn, reachable
 from sshdfilter.selftest.processes import PATIENCE
 from tests.e2e.firewalls.rigs import (
