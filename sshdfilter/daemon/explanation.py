@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
+from sshdfilter.addresses import Network
 from sshdfilter.core.decisions import terms
 from sshdfilter.core.events import FAILED, INVALID, NOAUTH, NOID, Event
 from sshdfilter.core.ledger import Ledger
@@ -17,10 +19,27 @@ def ending(target: str, until: float, clock: Clock) -> dict[str, Any]:
     return {"address": target, "expires": finite(clock.wall(until)), "seconds_left": left}
 
 
-def block_row(target: str, block: Block, clock: Clock) -> dict[str, Any]:
+def _block_row(target: str, block: Block, clock: Clock) -> dict[str, Any]:
     about = {name: getattr(block, name) for name in ("rule", "reason", "origin", "source")}
     since = None if block.since is None else clock.wall(block.since)
     return {**ending(target, block.until, clock), "since": since, **about}
+
+
+def allowance_rows(ledger: Ledger, clock: Clock) -> Iterator[dict[str, Any]]:
+    now = clock.now()
+    for target in list(ledger.allowed.rows):
+        if allowance := ledger.allowed.get(target, now):
+            yield ending(target, allowance.until, clock)
+
+
+def block_rows(ledger: Ledger, clock: Clock, broken: bool) -> Iterator[dict[str, Any]]:
+    now = clock.now()
+    for target in list(ledger.blocks.rows):
+        block = ledger.blocks.get(target, now)
+        # With no daemon, a block that the rulebook has overtaken is still stored.
+        if block and (broken or not ledger.why_void(target, block, now)):
+            holes = ledger.holes(Network.of(target), block, now) if "/" in target else ()
+            yield {**_block_row(target, block, clock), "except": list(map(str, holes))}
 
 
 def _cases(ledger: Ledger, address: str, user: str | None) -> dict[str, Event]:
@@ -57,5 +76,5 @@ def explain(ledger: Ledger, clock: Clock, address: str, user: str | None) -> dic
         "rules": rules,
         "count": sum(each.attempts > 0 for each in ledger.tallies.of(target, now)),
         "offences": offence.blocks if offence else 0,
-        "blocks": [block_row(*each, clock) for each in ledger.blocking(address, now)],
+        "blocks": [_block_row(*each, clock) for each in ledger.blocking(address, now)],
     }

@@ -16,7 +16,7 @@ from sshdfilter.core.events import Record
 from sshdfilter.daemon.guards import Guards
 from sshdfilter.daemon.health import Health
 from sshdfilter.daemon.instance import Instance
-from sshdfilter.daemon.operations import Operations
+from sshdfilter.daemon.operations import canonical, perform
 from sshdfilter.errors import Fault
 from sshdfilter.system.locks import run_path
 from sshdfilter.system.log import Log
@@ -150,13 +150,15 @@ class Daemon:
     def _perform(self, op: str, arguments: Answer, reply: Reply) -> None:
         if op == "status":
             reply(self._health.status())
-        elif op == "reload" and self._guards:
-            self._reload(reply)
-        elif self._guards:
-            pardon = self._sshd.pardon if self._sshd else None
-            Operations(self._loop, self._guards.ssh.blocker, pardon).perform(op, arguments, reply)
-        else:
+        elif self._guards is None:
             raise Fault("the filter could not start, and sshd runs unguarded; see the log")
+        elif op == "reload":
+            self._reload(reply)
+        elif op == "pardon" and self._sshd:
+            targets = list(map(canonical, arguments["targets"]))
+            self._sshd.pardon(targets, lambda said: reply({"wrapped": True, "sshd": said}))
+        else:
+            perform(self._loop, self._guards.ssh.blocker, op, arguments, reply)
 
     def _take_commands(self) -> None:
         path = run_path("sock", self._config.options.chain)

@@ -8,7 +8,7 @@ from sshdfilter import config as rulebooks
 from sshdfilter.control.server import Answer
 from sshdfilter.core.config import Config
 from sshdfilter.daemon.blocker import Blocker, Hooks
-from sshdfilter.daemon.operations import CHANGING, Operations
+from sshdfilter.daemon.operations import CHANGING, perform
 from sshdfilter.errors import Fault
 from sshdfilter.system.interfaces import OwnAddresses
 from sshdfilter.system.log import Log
@@ -69,7 +69,7 @@ class Offline:
         if not blocker.store.usable:
             raise Fault(blocker.store.fault)
         answers: list[Answer] = []
-        Operations(self._loop, blocker).perform(op, arguments, answers.append)
+        perform(self._loop, blocker, op, arguments, answers.append)
         if not self._loop.run(lambda: answers, patience):
             raise Fault("the firewall did not answer; the change is stored for the next start")
         return {key: list(value) if key == "rows" else value for key, value in answers[0].items()}
@@ -77,10 +77,10 @@ class Offline:
     def _attach(self, blocker: Blocker, patience: float) -> None:
         if not self._attached:
             self._attached = True
-            options, outcome = blocker.config.options, []
+            options, outcome = blocker.config.options, list[object]()
             ports = options.ports or blocker.store.meta.get("ports") or current_ports(options)
             blocker.make_enforcer()
-            blocker.restore(ports, lambda fault: outcome.append(fault), keep=True)
+            blocker.restore(ports, outcome.append, keep=True)
             self._loop.run(lambda: outcome, patience)
             # That may have put the stored blocks back, and the exemptions may be newer.
             if not blocker.config.broken:

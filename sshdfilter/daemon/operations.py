@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Optional
+from collections.abc import Sequence
 
 from sshdfilter.addresses import Network, parse_network
 from sshdfilter.control.server import Answer, Reply
 from sshdfilter.core.standing import ALLOWED
 from sshdfilter.core.tables import BY_HAND, FEED, FORCED, IMPORTED, MANUAL, RULE, Block
 from sshdfilter.daemon.blocker import Blocker
-from sshdfilter.daemon.explanation import block_row, ending, explain
+from sshdfilter.daemon.explanation import allowance_rows, block_rows, ending, explain
 from sshdfilter.daemon.feed_blocks import FeedBlocks, feeds_of
 from sshdfilter.errors import Fault
+from sshdfilter.firewalls.changes import Done
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import FOREVER, LONGEST, escape
 
-# Has the sshd that we wrap forget its own penalties, and gives what to say of that.
-Pardon = Callable[[Sequence[str], Callable[[Optional[str]], object]], object]
-
-READING = ("list", "explain", "feed_entries")
 CHANGING = ("block", "unblock", "lift", "allow", "disallow", "delist", "feed")
 
 _DISK_PATIENCE = 5
@@ -29,7 +25,7 @@ _FIRM = (RULE, MANUAL, FORCED, IMPORTED)
 _LISTED = (IMPORTED, FEED)
 
 
-def _target(text: str) -> str:
+def canonical(text: str) -> str:
     network = parse_network(text)
     if network is None:
         raise Fault(f"{text!r} is not an address or a network")
@@ -40,22 +36,52 @@ def _seconds(given: float | None) -> float:
     return FOREVER if given is None else min(given, LONGEST)
 
 
-class _Change:
-    """Answers once the firewall has acted on every part of a change, and the disk has it."""
+def perform(loop: Loop, blocker: Blocker, op: str, arguments: Answer, reply: Reply) -> None:
+    """An answer's `rows` is an iterator. Raises Fault."""
+    ledger, clock, broken = blocker.ledger, blocker.clock, blocker.config.broken
+    if op in CHANGING:
+        _Change(loop, blocker, reply).make(op, arguments)
+    elif op == "list":
+        allowed = arguments.get("allowed")
+        rows = allowance_rows(ledger, clock) if allowed else block_rows(ledger, clock, broken)
+        reply({"rows": rows})
+    elif op == "explain":
+        address, user = canonical(arguments["address"]), arguments.get("user")
+        reply({**explain(ledger, clock, address, user), "broken": broken})
+    elif op == "feed_entries":
+        feeds = FeedBlocks(blocker)
+        rows = ({"address": target} for target in feeds.targets(arguments["name"]))
+        reply({"rows": rows, "room": feeds.room})
+    elif op == "pardon":  # of an sshd that is not our child
+        reply({"wrapped": False, "sshd": None})
+    else:
+        raise Fault(f"the daemon does not support {op!r}; restart it after an upgrade")
 
-    def __init__(self, loop: Loop, blocker: Blocker, answer: Answer, reply: Reply) -> None:
+
+class _Change:
+    """One request of CHANGING. It is answered once the firewall and the disk have all of it."""
+
+    def __init__(self, loop: Loop, blocker: Blocker, reply: Reply) -> None:
         self._loop = loop
         self._blocker = blocker
-        self._answer = answer
+        self._ledger = blocker.ledger
+        self._clock = blocker.clock
+        self._feeds = FeedBlocks(blocker)
         self._reply: Reply | None = reply
+        self._answer: Answer = {"fault": None}
         self._parts = 1
-        answer["fault"] = None
 
-    def part(self) -> Callable[[str | None], None]:
+    def make(self, op: str, arguments: Answer) -> None:
+        self._answer.update(getattr(self, f"_{op}")(self._clock.now(), **arguments))
+        self._blocker.settle()
+        self._done(None)
+
+    def _part(self) -> Done:
+        """What the firewall is to call when it has acted on one more part."""
         self._parts += 1
-        return self.done
+        return self._done
 
-    def done(self, fault: str | None = None) -> None:
+    def _done(self, fault: str | None) -> None:
         self._answer["fault"] = self._answer["fault"] or fault
         self._parts -= 1
         if not self._parts:
@@ -67,56 +93,6 @@ class _Change:
         if reply:
             reply({**self._answer, "unsaved": self._blocker.store.fault or late})
 
-
-class Operations:
-    def __init__(self, loop: Loop, blocker: Blocker, pardon: Pardon | None = None) -> None:
-        self._loop = loop
-        self._blocker = blocker
-        self._pardon = pardon
-        self._ledger = blocker.ledger
-        self._clock = blocker.clock
-        self._feeds = FeedBlocks(blocker)
-
-    def perform(self, op: str, arguments: Answer, reply: Reply) -> None:
-        """An answer's `rows` is an iterator. Raises Fault."""
-        now = self._clock.now()
-        if op in READING:
-            reply(getattr(self, f"_{op}")(now, **arguments))
-        elif op in CHANGING:
-            answer: Answer = {}
-            change = _Change(self._loop, self._blocker, answer, reply)
-            answer.update(getattr(self, f"_{op}")(now, change, **arguments))
-            self._blocker.settle()
-            change.done()
-        elif op == "pardon" and self._pardon:
-            targets = list(map(_target, arguments["targets"]))
-            self._pardon(targets, lambda said: reply({"wrapped": True, "sshd": said}))
-        elif op == "pardon":
-            reply({"wrapped": False, "sshd": None})
-        else:
-            raise Fault(f"the daemon does not support {op!r}; restart it after an upgrade")
-
-    def _list(self, now: float, allowed: bool = False) -> Answer:
-        return {"rows": self._allowance_rows(now) if allowed else self._block_rows(now)}
-
-    def _allowance_rows(self, now: float) -> Iterator[Answer]:
-        for target in list(self._ledger.allowed.rows):
-            if allowance := self._ledger.allowed.get(target, now):
-                yield ending(target, allowance.until, self._clock)
-
-    def _block_rows(self, now: float) -> Iterator[Answer]:
-        ledger, sound = self._ledger, not self._blocker.config.broken
-        for target in list(ledger.blocks.rows):
-            block = ledger.blocks.get(target, now)
-            # With no daemon, a block that the rulebook has overtaken is still stored.
-            if block and not (sound and ledger.why_void(target, block, now)):
-                holes = ledger.holes(Network.of(target), block, now) if "/" in target else ()
-                yield {**block_row(target, block, self._clock), "except": list(map(str, holes))}
-
-    def _explain(self, now: float, address: str, user: str | None = None) -> Answer:
-        answer = explain(self._ledger, self._clock, _target(address), user)
-        return {**answer, "broken": self._blocker.config.broken}
-
     def _require_sound_rulebook(self) -> None:
         if self._blocker.config.broken:
             raise Fault("the rulebook is broken, so no one is blocked; see sshdfilter check")
@@ -124,7 +100,6 @@ class Operations:
     def _block(
         self,
         now: float,
-        change: _Change,
         entries: Sequence[Answer],
         origin: str = MANUAL,
         force: bool = False,
@@ -135,7 +110,7 @@ class Operations:
         blocks = self._ledger.blocks
         blocked, kept, refused = [], [], []
         for entry in entries:
-            target, seconds = _target(entry["address"]), _seconds(entry.get("seconds"))
+            target, seconds = canonical(entry["address"]), _seconds(entry.get("seconds"))
             why = self._reason_to_spare(target, now, sessions, bool(entry.get("holes")))
             forced = force and self._ledger.exemption(target, now)
             if why and origin == MANUAL:
@@ -159,7 +134,7 @@ class Operations:
                 old and origin == IMPORTED and old.origin in _FIRM and old.until == new.until
             ):
                 blocks.put(target, new, now)
-                self._blocker.place(target, new, change.part(), quiet=origin == IMPORTED)
+                self._blocker.place(target, new, self._part(), quiet=origin == IMPORTED)
         return {"blocked": blocked, "kept": kept, "refused": refused}
 
     def _keep_longer(self, now: float, target: str, longer: Block, asked: Block) -> None:
@@ -183,14 +158,9 @@ class Operations:
         holds = "it covers an exempt address" if "/" in target and not holes else "it is exempt"
         return line and f"{holds} ({line.text})"
 
-    def _feed_entries(self, now: float, name: str) -> Answer:
-        rows = ({"address": target} for target in self._feeds.targets(name))
-        return {"rows": rows, "room": self._feeds.room}
-
     def _feed(
         self,
         now: float,
-        change: _Change,
         name: str,
         add: Sequence[str] = (),
         drop: Sequence[str] = (),
@@ -200,15 +170,15 @@ class Operations:
             self._require_sound_rulebook()
         refused = []
         sessions = [each for each in sessions if not self._ledger.has_login(each, now)]
-        for target in map(_target, add):
+        for target in map(canonical, add):
             why = self._reason_to_spare(target, now, sessions, holes=True)
             if not why and "/" not in target and self._ledger.has_login(target, now):
                 why = "it has a login on record"
             if why:
                 refused.append({"address": target, "why": why})
-            (self._feeds.drop if why else self._feeds.add)(name, target, now, change.part)
-        for target in map(_target, drop):
-            self._feeds.drop(name, target, now, change.part)
+            (self._feeds.drop if why else self._feeds.add)(name, target, now, self._part)
+        for target in map(canonical, drop):
+            self._feeds.drop(name, target, now, self._part)
         return {"refused": refused}
 
     def _related(self, target: str) -> list[str]:
@@ -220,51 +190,45 @@ class Operations:
         inner = ((key, Network.of(key)) for key in keys)
         return [key for key, n in inner if n.prefix >= network.prefix and n.overlaps(network)]
 
-    def _release(self, now: float, change: _Change, targets: Sequence[str], why: str) -> Answer:
+    def _release(self, now: float, targets: Sequence[str], why: str) -> Answer:
         feeds: set[str] = set()
         for target in targets:
             block = self._ledger.lift(target, now)
             self._ledger.tallies.clear(target)
             feeds.update(feeds_of(block))
             quiet = len(targets) > 1 and block is not None and block.origin in _LISTED
-            self._blocker.release(target, why, change.part(), quiet=quiet)
+            self._blocker.release(target, why, self._part(), quiet=quiet)
         return {"unblocked": targets, "feeds": sorted(feeds)}
 
     def _clear_counts(self, target: str) -> None:
         for key in self._related(target):
             self._ledger.tallies.clear(key)
 
-    def _unblock(self, now: float, change: _Change, address: str) -> Answer:
-        target = _target(address)
+    def _unblock(self, now: float, address: str) -> Answer:
+        target = canonical(address)
         lifted = self._ledger.blocks.overlapping(target, now)
-        answer = self._release(now, change, lifted, "by hand")
+        answer = self._release(now, lifted, "by hand")
         self._clear_counts(target)
         # Also where nothing was blocked: this may be the one host that still lets the address in.
         for each in dict.fromkeys([*lifted, target]):
             self._blocker.hooks.pardoned(each)
         return {"address": target, **answer}
 
-    def _lift(self, now: float, change: _Change, targets: Sequence[str]) -> Answer:
+    def _lift(self, now: float, targets: Sequence[str]) -> Answer:
         """Exactly these blocks."""
         blocks = {each: block for each in targets if (block := self._ledger.blocks.get(each, now))}
-        answer = self._release(now, change, list(blocks), "by hand")
+        answer = self._release(now, list(blocks), "by hand")
         for target, block in blocks.items():
             if block.origin not in _LISTED:
                 self._blocker.hooks.pardoned(target)
         return answer
 
-    def _allow(
-        self,
-        now: float,
-        change: _Change,
-        entries: Sequence[Answer],
-        force: bool = False,
-    ) -> Answer:
+    def _allow(self, now: float, entries: Sequence[Answer], force: bool = False) -> Answer:
         table, most = self._ledger.allowed, self._ledger.caps.addresses
         allowed, kept, refused = [], [], []
         touched: dict[str, None] = {}
         for entry in entries:
-            target, until = _target(entry["address"]), now + _seconds(entry.get("seconds"))
+            target, until = canonical(entry["address"]), now + _seconds(entry.get("seconds"))
             old = table.get(target, now)
             if old is None and len(table.rows) >= most:
                 why = f"{most} addresses are allowed already; put more in a list file of IPPOLICY"
@@ -278,9 +242,9 @@ class Operations:
             prefix = Network.of(target).prefix
             overlapping = self._ledger.blocks.overlapping(target, now)
             within = [each for each in overlapping if Network.of(each).prefix >= prefix]
-            self._release(now, change, within, f"{target} is allowed")
+            self._release(now, within, f"{target} is allowed")
             self._clear_counts(target)
-            self._blocker.refit(target, change.part())
+            self._blocker.refit(target, self._part())
             touched.update(dict.fromkeys(overlapping))
         return {
             "allowed": allowed,
@@ -290,25 +254,25 @@ class Operations:
             "still_blocked": [each for each in touched if each in self._ledger.blocks.rows],
         }
 
-    def _disallow(self, now: float, change: _Change, address: str) -> Answer:
-        target, ledger = _target(address), self._ledger
+    def _disallow(self, now: float, address: str) -> Answer:
+        target, ledger = canonical(address), self._ledger
         # A wider allowance stands for other addresses too.
         keys = self._related(target) if "/" in target else [target]
         ended = sorted(key for key in keys if ledger.allowed.get(key, now))
         for key in keys:
             ledger.allowed.drop(key)
-        self._blocker.refit(target, change.part())
+        self._blocker.refit(target, self._part())
         line = ledger.spares(target, now)
         why = "the `allow` of a wider network" if line is ALLOWED else line and line.text
         still = [{"address": target, "why": why}] if why else []
         return {"address": target, "disallowed": ended, "still_exempt": still}
 
-    def _delist(self, now: float, change: _Change, address: str) -> Answer:
-        answer = self._unblock(now, change, address)
+    def _delist(self, now: float, address: str) -> Answer:
+        answer = self._unblock(now, address)
         target, ledger = answer["address"], self._ledger
         for key in self._related(target):
             for table in (ledger.offences, ledger.visits, ledger.logins):
                 table.drop(key)
-        self._disallow(now, change, target)
+        self._disallow(now, target)
         self._blocker.store.forget(target)
         return answer

@@ -8,7 +8,7 @@ from sshdfilter.alerts.mailer import Mailer
 from sshdfilter.config.services import as_found, existing_logs
 from sshdfilter.control.server import Server
 from sshdfilter.core.config import Config
-from sshdfilter.daemon.operations import Operations
+from sshdfilter.daemon.operations import perform
 from sshdfilter.daemon.protection import Protection
 from sshdfilter.system import listeners
 from sshdfilter.system.locks import run_path
@@ -99,8 +99,8 @@ class Services:
             protection.suspend(True)
         self._starting.add(name)
         protection.cover(config.options.ports, partial(self._started, protection, log))
-        perform = Operations(self._loop, protection.blocker).perform
-        self._servers[name] = Server(self._loop, run_path("sock", config.options.chain), perform)
+        answer = partial(perform, self._loop, protection.blocker)
+        self._servers[name] = Server(self._loop, run_path("sock", config.options.chain), answer)
 
     def _started(self, protection: Protection, log: Logger) -> None:
         config = protection.blocker.config
