@@ -8,15 +8,13 @@ from __future__ import annotations
 
 import ctypes
 import os
-import socket
 import subprocess
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 from sshdfilter.errors import Fault
-from sshdfilter.selftest.processes import PATIENCE, Process, TimedOut, wait_for
+from sshdfilter.selftest.processes import PATIENCE, TimedOut
 
 PATH = os.environ.get("PATH", os.defpath) + ":/usr/local/sbin:/usr/sbin:/sbin"
 
@@ -87,8 +85,6 @@ class Host:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.addresses: list[str] = []
-        self.processes: list[Process] = []
         self.cleanup = ExitStack()
         self._holder = subprocess.Popen(
             [*_UNSHARE, "sh", "-c", _BOOT, name],
@@ -144,16 +140,6 @@ class Host:
             done = _run(words, input, env, timeout)
         return _checked(done, command[0], self.name) if check else done
 
-    def start(
-        self, *command: object, env: Mapping[str, str] | None = None, **options: Any
-    ) -> Process:
-        """`options` go to Popen."""
-        with self.launching(*command) as words:
-            process = Process(words, Path(str(command[0])).name, env=environment(env), **options)
-        self.processes.append(process)
-        self.cleanup.callback(process.close)
-        return process
-
     def path(self, name: str | Path) -> Path:
         """The host's file as we can reach it. Links are followed here, since the kernel would
         follow an absolute one, such as /var/run, to the real machine's file."""
@@ -182,17 +168,7 @@ class Host:
         self.run("mount", "-n", "-t", "tmpfs", "-o", "mode=755", "tmpfs", directory)
 
     def add_address(self, address: str) -> None:
-        if address not in self.addresses:
-            self.run("ip", "address", "replace", address, "dev", "eth0")
-            if ":" in address:  # it is tentative until a kernel worker has had its turn
-                wait_for(lambda: self._binds(address), f"{address} to be usable")
-            self.addresses.append(address)
-
-    def _binds(self, address: str) -> bool:
-        with self.network(), socket.socket(socket.AF_INET6) as link, suppress(OSError):
-            link.bind((address.partition("/")[0], 0))
-            return True
-        return False
+        self.run("ip", "address", "replace", address, "dev", "eth0")
 
     def close(self) -> None:
         assert self._holder.stdin and self._holder.stdout

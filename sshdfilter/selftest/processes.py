@@ -45,9 +45,6 @@ class Process:
         self._file = tempfile.TemporaryFile("ab")  # noqa: SIM115 (closed by `close`)
         streams = {"stdin": subprocess.DEVNULL, "stdout": self._file, "stderr": self._file}
         self.popen = subprocess.Popen(command, **{"start_new_session": True, **streams, **options})
-        status = Path(f"/proc/{self.popen.pid}/status").read_text()
-        # The pid as its own host sees it; `popen.pid` is the one that we see.
-        self.pid = int(re.findall(r"NSpid:.*\s(\d+)\n", status)[0])
 
     @property
     def output(self) -> str:
@@ -70,18 +67,6 @@ class Process:
             return None
 
         return wait_for(match, f"{self.name} to say '{pattern}'", timeout)
-
-    def signal(self, number: int) -> None:
-        self.popen.send_signal(number)
-
-    def wait(self, timeout: float = PATIENCE) -> int:
-        """The exit status, or minus the signal that ended it."""
-        wait_for(lambda: not self.running, f"{self.name} to end", timeout)
-        return self.popen.returncode
-
-    def stop(self) -> int:
-        self.popen.terminate()
-        return self.wait()
 
     def close(self) -> None:
         self.popen.kill()

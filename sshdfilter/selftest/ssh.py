@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import pexpect
 
@@ -36,18 +35,15 @@ class Ssh:
         port: int,
         user: str,
         options: Sequence[str] = (),
-        env: Mapping[str, str] | None = None,
     ) -> None:
         """`options` are ssh_config settings, such as `NumberOfPasswordPrompts=1`."""
-        client.add_address(source)
         self._route = (client, source, target, port)
-        self._questions = itertools.count()
         self._at_prompt = False
         settings = [f"-o{option}" for option in (*options, *_OPTIONS)]
         command = ["ssh", "-F", "/dev/null", "-T", *settings, "-b", source, "-p", port, "-l", user]
         with client.launching(*command, target, f"echo {_GREETING}; exec cat") as words:
             self.child = pexpect.spawn(
-                words[0], words[1:], env=environment(env), echo=False, use_poll=True
+                words[0], words[1:], env=environment(), echo=False, use_poll=True
             )
         self.child.delaybeforesend = None
         self.child.ptyproc.delayafterclose = 0  # type: ignore[attr-defined]
@@ -88,19 +84,6 @@ class Ssh:
         """With None, ssh must get in by a key."""
         offered = password is None or self.offer(password)
         return offered and self._hears(_GREETING, _REFUSED, _PROMPT)
-
-    def answers(self, timeout: float = PATIENCE) -> bool:
-        """Whether the session still carries data both ways."""
-        question = f"still there {next(self._questions)}?"
-        if not self.child.isalive():
-            return False
-        self.child.sendline(question)
-        return self.child.expect_exact([question, pexpect.EOF, pexpect.TIMEOUT], timeout) == 0
-
-    def logout(self) -> None:
-        self.child.sendeof()
-        self.child.expect([pexpect.EOF, pexpect.TIMEOUT], timeout=2)
-        self.close()
 
     def close(self) -> None:
         if self.child.isalive():

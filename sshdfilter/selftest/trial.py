@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 from sshdfilter.errors import Fault
-from sshdfilter.selftest.hosts import Host, Switch
+from sshdfilter.selftest.hosts import Host, Switch, environment
 from sshdfilter.selftest.probe import reachable
 from sshdfilter.selftest.processes import Process, TimedOut, wait_for
 from sshdfilter.selftest.server import SSHD_CONFIG, furnish
@@ -88,7 +88,9 @@ class Trial(ExitStack):
     def _start(self) -> str:
         self._build()
         options = ["--config", _RULEBOOK, "-D", "-e", "-f", SSHD_CONFIG]
-        self._filter = self._server.start(*_PROGRAM, *options)
+        with self._server.launching(*_PROGRAM, *options) as words:
+            self._filter = Process(words, "sshdfilter", env=environment())
+        self._server.cleanup.callback(self._filter.close)
         self._await("ready:", "the filter and sshd did not start")
         status = self._status()
         if not status["ok"]:

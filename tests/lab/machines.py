@@ -5,8 +5,8 @@ import signal
 import sys
 from contextlib import suppress
 
-from sshdfilter.selftest.hosts import Host
 from sshdfilter.selftest.processes import wait_for
+from tests.lab.basics import Host
 
 _PRIVATE_DEV = """set -e
 mkdir /run/dev /run/lock

@@ -2,8 +2,9 @@
 
 from contextlib import ExitStack, closing
 
-from sshdfilter.selftest.hosts import Host, Switch
+from sshdfilter.selftest.hosts import Switch
 from sshdfilter.selftest.server import CHEAP_HASH, furnish
+from tests.lab.basics import Host
 from tests.lab.machines import Machine
 from tests.lab.servers import Server
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from sshdfilter.selftest.probe import reachable
 from sshdfilter.selftest.processes import PATIENCE, wait_for
 from sshdfilter.selftest.server import PASSWORD, furnish, home_of
-from sshdfilter.selftest.ssh import Ssh
+from tests.lab.basics import Ssh
 from tests.lab.machines import Machine
 
 SSHDFILTER = os.path.join(os.path.dirname(sys.executable), "sshdfilter")
