@@ -12,7 +12,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from sshdfilter.addresses import Network, NetworkMap, as_libwrap
-from sshdfilter.blocklists.model import Item, Listing, network_of, shown
+from sshdfilter.blocklists.model import Item, Lines, Listing, network_of, shown
 from sshdfilter.core.config import SSH
 
 _START = re.compile(r"[A-Za-z][\w\s,.@*?-]*:\s*(\d+\.|[\[./@]|[A-Za-z][\w-]*(\.|[\s,:]|$))")
@@ -31,7 +31,7 @@ def resembles(line: str) -> bool:
     return _START.match(line) is not None
 
 
-def _joined(lines: Sequence[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+def _joined(lines: Lines) -> Iterator[tuple[int, str]]:
     """Lines with their continuations, under the number of the first."""
     parts: list[str] = []
     for index, (number, line) in enumerate(lines):
@@ -120,9 +120,7 @@ def _deny(number: int, rule: _Rule, admitted: NetworkMap[None], listing: Listing
                 listing.block(number, rest)
 
 
-def read(
-    lines: Sequence[tuple[int, str]], listing: Listing, hosts_allow: Sequence[tuple[int, str]] = ()
-) -> None:
+def read(lines: Lines, listing: Listing, hosts_allow: Lines = ()) -> None:
     """Given `hosts.allow` itself, only the lines that end in `: deny` are blocks."""
     admitted: NetworkMap[None] = NetworkMap()
     for _, line in _joined(hosts_allow):

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import json
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from sshdfilter.addresses import Network, parse_network
 from sshdfilter.core.config import SSH, Problem
@@ -11,6 +13,9 @@ from sshdfilter.text import FOREVER, escape
 # One slip in a list must not shut out, or let in, a good part of the world.
 _WIDEST = {32: 8, 128: 16}
 _LONGEST_REASON = 200
+
+
+Lines = Sequence[tuple[int, str]]  # each with its number
 
 
 class Item(NamedTuple):
@@ -37,6 +42,15 @@ def network_of(text: str) -> Network:
     return network
 
 
+def json_object(line: str) -> dict[str, Any]:
+    """Empty if the line is anything else."""
+    try:
+        entry = json.loads(line)
+    except (ValueError, RecursionError):
+        return {}
+    return entry if isinstance(entry, dict) else {}
+
+
 class Listing:
     """Of two entries for one address, the one that ends later stays."""
 
@@ -57,8 +71,19 @@ class Listing:
     def allow(self, line: int, network: Network, expires: float = FOREVER) -> None:
         self._add(self.allowed, network, Item(str(network), expires, "", line))
 
+    def take_each(self, lines: Lines, take: Callable[[str, int, Listing], None]) -> None:
+        """`take` raises ValueError for a bad line."""
+        for number, line in lines:
+            try:
+                take(line, number, self)
+            except ValueError as error:
+                self.bad(number, error)
+
     def bad(self, line: int, what: object) -> None:
         self.problems.append(Problem(self.path, line, str(what)))
+
+    def bad_rows(self) -> list[dict[str, Any]]:
+        return [{"line": each.line, "why": each.message} for each in self.problems]
 
     def _add(self, table: dict[str, Item], network: Network, item: Item) -> None:
         widest = _WIDEST[network.bits]

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Sequence
-from typing import Any
 
-from sshdfilter.blocklists.model import Item, Listing, network_of, shown
+from sshdfilter.blocklists.model import Item, Lines, Listing, json_object, network_of, shown
 from sshdfilter.errors import Fault
 from sshdfilter.text import FOREVER, finite
 
@@ -17,25 +16,14 @@ def resembles(line: str) -> bool:
     return line.startswith("{")
 
 
-def read(lines: Sequence[tuple[int, str]], listing: Listing) -> None:
-    for number, line in lines:
-        try:
-            _take(_entry(line), number, listing)
-        except ValueError as error:
-            listing.bad(number, error)
+def read(lines: Lines, listing: Listing) -> None:
+    listing.take_each(lines, _take)
 
 
-def _entry(line: str) -> dict[str, Any]:
-    try:
-        entry = json.loads(line)
-    except (ValueError, RecursionError):
-        entry = None
-    if not isinstance(entry, dict) or entry.get("type") not in ("list", "block", "allow"):
+def _take(line: str, number: int, listing: Listing) -> None:
+    entry = json_object(line)
+    if entry.get("type") not in ("list", "block", "allow"):
         raise ValueError(f"{shown(line)}, expected a JSON object of type list, block or allow")
-    return entry
-
-
-def _take(entry: dict[str, Any], number: int, listing: Listing) -> None:
     if entry["type"] == "list":
         version = entry.get("version")
         if version not in (VERSION, str(VERSION)):

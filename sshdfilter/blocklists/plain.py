@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from ipaddress import ip_address, summarize_address_range
 
 from sshdfilter.addresses import Network, parse_network
-from sshdfilter.blocklists.model import Item, Listing, network_of, shown
+from sshdfilter.blocklists.model import Item, Lines, Listing, network_of, shown
 
 _FIELD = re.compile(r"""[^\s,;"']+""")
 _ADDRESS_LIKE = re.compile(r"\d+\.\d+\.\d+\.\d|\[?[0-9a-f:]*::|\[?(?:[0-9a-f]+:){7}", re.IGNORECASE)
@@ -50,7 +50,7 @@ def _networks(field: str) -> list[Network]:
         raise ValueError(f"{shown(field)}, expected a range such as 192.0.2.8-192.0.2.15") from None
 
 
-def read(lines: Sequence[tuple[int, str]], listing: Listing) -> None:
+def read(lines: Lines, listing: Listing) -> None:
     headed = bool(lines) and _HEADING.match(lines[0][1].lower()) and "." not in lines[0][1]
     for number, line in lines[1:] if headed else lines:
         # Some feeds start their comments with a semicolon.

@@ -9,7 +9,7 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 
-from sshdfilter.blocklists.model import Item, Listing, network_of, shown
+from sshdfilter.blocklists.model import Item, Lines, Listing, network_of, shown
 
 _LINE = re.compile(r"\d+\s*\|\s*\d+\s*\|\s*[46]\s*\|\s*(\S+)")
 _SSH = 100
@@ -19,16 +19,14 @@ def resembles(line: str) -> bool:
     return _LINE.match(line) is not None
 
 
-def read(lines: Sequence[tuple[int, str]], listing: Listing) -> None:
-    for number, line in lines:
-        found = _LINE.match(line)
-        if found is None:
-            listing.bad(number, f"{shown(line)}, expected time|service|4 or 6|address")
-            continue
-        try:
-            listing.block(number, network_of(found.group(1)))
-        except ValueError as error:
-            listing.bad(number, error)
+def read(lines: Lines, listing: Listing) -> None:
+    listing.take_each(lines, _take)
+
+
+def _take(line: str, number: int, listing: Listing) -> None:
+    if not (found := _LINE.match(line)):
+        raise ValueError(f"{shown(line)}, expected time|service|4 or 6|address")
+    listing.block(number, network_of(found[1]))
 
 
 def write(blocks: Sequence[Item]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 from sshdfilter.addresses import Network, NetworkMap
 from sshdfilter.commands import common
 from sshdfilter.control.server import Answer
-from sshdfilter.core.config import SSH, Config
+from sshdfilter.core.config import SSH, Config, Problem
 from sshdfilter.daemon.access import Ask, session
 from sshdfilter.errors import Fault
 from sshdfilter.text import show_duration
@@ -48,6 +48,17 @@ def shortfall(answer: Answer) -> str | None:
     if answer["fault"]:
         return f"the firewall does not have the change: {answer['fault']}"
     return f"the change is not on disk: {answer['unsaved']}" if answer["unsaved"] else None
+
+
+def complaints(place: str, bad: Iterable[Answer], refused: Iterable[Answer]) -> list[Problem]:
+    """The lines of a list that were not taken, in order."""
+    said = [(each["line"], each["why"]) for each in bad]
+    said += [(e["line"], f"{e['address']} is refused: {e['why']}") for e in refused]
+    return [Problem(place, *each) for each in sorted(said, key=lambda each: each[0])]
+
+
+def tally(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{n:,} {what}" for what, n in counts.items() if n or what == "blocked")
 
 
 def remaining(row: Answer) -> str:

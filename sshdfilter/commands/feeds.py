@@ -12,7 +12,7 @@ from sshdfilter.blocklists import download, feed, reader, subscriptions
 from sshdfilter.blocklists.subscriptions import Feed
 from sshdfilter.commands import changes, common
 from sshdfilter.control.server import Answer
-from sshdfilter.core.config import SSH, Config, Problem
+from sshdfilter.core.config import SSH, Config
 from sshdfilter.daemon import access
 from sshdfilter.errors import Fault, UsageFault
 from sshdfilter.text import show_time
@@ -58,8 +58,7 @@ def _take(config: Config, name: str, source: Feed, enforce: bool) -> Answer:
     result = _replace(config, name, listing.blocks, enforce)
     refused = [each._asdict() for each in listing.refused]
     refused += ({"line": listing.blocks[e["address"]].line, **e} for e in result["refused"])
-    bad = [{"line": each.line, "why": each.message} for each in listing.problems]
-    return {"format": form, **result, "refused": refused, "bad": bad}
+    return {"format": form, **result, "refused": refused, "bad": listing.bad_rows()}
 
 
 def _result(config: Config, name: str, **known: object) -> Answer:
@@ -114,10 +113,9 @@ def _title(result: Answer) -> str:
 
 
 def _complain(result: Answer) -> None:
-    said = [(each["line"], each["why"]) for each in result["bad"]]
-    said += [(e["line"], f"{e['address']} is refused: {e['why']}") for e in result["refused"]]
-    for line, message in sorted(said)[:_MOST_SHOWN]:
-        print(Problem(_title(result), line, message), file=sys.stderr)
+    said = changes.complaints(_title(result), result["bad"], result["refused"])
+    for problem in said[:_MOST_SHOWN]:
+        print(problem, file=sys.stderr)
     if len(said) > _MOST_SHOWN:
         more = f"and {len(said) - _MOST_SHOWN:,} more, which --json shows"
         print(f"{_title(result)}: {more}", file=sys.stderr)
@@ -128,8 +126,7 @@ def _summary(result: Answer) -> str:
         return f"{_title(result)} is forgotten: {result['removed']:,} removed"
     counts = {key: result[key] for key in ("blocked", "added", "removed")}
     counts.update(refused=len(result["refused"]), bad=len(result["bad"]))
-    parts = [f"{n:,} {what}" for what, n in counts.items() if n or what == "blocked"]
-    return f"{_title(result)} ({result['format']}): {', '.join(parts)}"
+    return f"{_title(result)} ({result['format']}): {changes.tally(counts)}"
 
 
 def _results(arguments: argparse.Namespace) -> Iterator[Answer]:

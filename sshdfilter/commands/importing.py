@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import argparse
-import json
 import re
 import sys
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from sshdfilter.addresses import Network, NetworkMap
 from sshdfilter.blocklists import reader
 from sshdfilter.blocklists.model import Item, Listing
 from sshdfilter.commands import changes, common
 from sshdfilter.commands.progress import progress
-from sshdfilter.core.config import Problem
+from sshdfilter.control.server import Answer
 from sshdfilter.core.tables import IMPORTED
 from sshdfilter.daemon.access import Ask, session
 from sshdfilter.errors import Fault, UsageFault
@@ -64,69 +62,44 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLES
 
 
-class _Import:
-    """Hands a listing over, and keeps count of what became of it."""
-
-    def __init__(self, listing: Listing, longest: float) -> None:
-        self.counts = dict.fromkeys(("blocked", "allowed", "unblocked", "expired"), 0)
-        self.refused: list[dict[str, Any]] = []
-        self.fault: str | None = None
-        self._listing = listing
-        self._longest = longest
-        self._allowed: NetworkMap[str] = NetworkMap()
-        for address in listing.allowed:
-            self._allowed.add(Network.of(address), address)
-
-    def carry_out(self, ask: Ask, advance: Callable[[float], None]) -> None:
-        # Exemptions go first, so that they hold against the list's own blocks.
-        for op, table in (("allow", self._listing.allowed), ("block", self._listing.blocks)):
-            origin = {"origin": IMPORTED} if op == "block" else {}
-            for batch in changes.batches(list(table.values())):
-                if entries := self._entries(batch, self._longest if op == "block" else FOREVER):
-                    self._note(op, ask(op, entries=entries, **origin), table)
-                advance(len(batch))
-
-    def _entries(self, items: Sequence[Item], longest: float) -> list[dict[str, Any]]:
-        now, origin = time.time(), f"listed in {escape(self._listing.path)}"
-        entries = [
-            {
-                "address": item.address,
-                "seconds": finite(min(item.expires - now, longest)),
-                "reason": item.reason or origin,
-                # As on the host that exported it, a network stays blocked around them.
-                "holes": "/" in item.address
-                and any(self._allowed.inside(Network.of(item.address))),
-            }
-            for item in items
-            if item.expires - now >= 1
-        ]
-        self.counts["expired"] += len(items) - len(entries)
-        return entries
-
-    def _note(self, op: str, answer: dict[str, Any], table: dict[str, Item]) -> None:
-        self.counts[f"{op}ed"] += len(answer[f"{op}ed"])
-        self.counts["unblocked"] += len(answer.get("unblocked", ()))
-        for each in answer["refused"]:
-            self.refused.append({"line": table[each["address"]].line, **each})
-        if answer["fault"] or not self.fault:
-            self.fault = changes.shortfall(answer)
-
-
-def _show(form: str, listing: Listing, done: _Import) -> None:
-    refusals = [
-        Problem(listing.path, each["line"], f"{each['address']} is refused: {each['why']}")
-        for each in done.refused
+def _entries(
+    listing: Listing, items: Sequence[Item], longest: float, allowed: NetworkMap[str]
+) -> list[Answer]:
+    """Those that have not expired."""
+    now, origin = time.time(), f"listed in {escape(listing.path)}"
+    return [
+        {
+            "address": item.address,
+            "seconds": finite(min(item.expires - now, longest)),
+            "reason": item.reason or origin,
+            # As on the host that exported it, a network stays blocked around them.
+            "holes": "/" in item.address and any(allowed.inside(Network.of(item.address))),
+        }
+        for item in items
+        if item.expires - now >= 1
     ]
-    for problem in sorted(listing.problems + refusals, key=lambda each: each.line):
-        print(escape(str(problem)), file=sys.stderr)
-    counts = {
-        **done.counts,
-        "refused": len(refusals),
-        "for other services": listing.elsewhere,
-        "bad": len(listing.problems),
-    }
-    parts = [f"{n:,} {what}" for what, n in counts.items() if n or what == "blocked"]
-    print(f"{escape(listing.path)} ({form}): {', '.join(parts)}")
+
+
+def _hand_over(
+    listing: Listing, longest: float, ask: Ask, advance: Callable[[float], None]
+) -> Answer:
+    """The answers as one, and how many entries had `expired`."""
+    allowed: NetworkMap[str] = NetworkMap()
+    for address in listing.allowed:
+        allowed.add(Network.of(address), address)
+    answers, expired = [], 0
+    # Exemptions go first, so that they hold against the list's own blocks.
+    for op, table in (("allow", listing.allowed), ("block", listing.blocks)):
+        origin = {"origin": IMPORTED} if op == "block" else {}
+        for batch in changes.batches(list(table.values())):
+            entries = _entries(listing, batch, longest if op == "block" else FOREVER, allowed)
+            expired += len(batch) - len(entries)
+            if entries:
+                answer = ask(op, entries=entries, **origin)
+                refused = [{"line": table[e["address"]].line, **e} for e in answer["refused"]]
+                answers.append({**answer, "refused": refused})
+            advance(len(batch))
+    return {"refused": [], **changes.merged(answers), "expired": expired}
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -141,16 +114,18 @@ def run(arguments: argparse.Namespace) -> int:
     rules = common.options_of(arguments)
     # Read before asking, since `export` at the other end of a pipe may need the state too.
     form, listing = reader.read(arguments.file, arguments.format, rules.service)
-    done = _Import(listing, arguments.time or FOREVER)
     total = len(listing.blocks) + len(listing.allowed)
     with session(rules) as ask, progress(total, "importing") as advance:
-        done.carry_out(ask, advance)
-    if arguments.json:
-        bad = [{"line": each.line, "why": each.message} for each in listing.problems]
-        rest = {"other_services": listing.elsewhere, "refused": done.refused, "bad": bad}
-        print(json.dumps({"format": form, **done.counts, **rest, "fault": done.fault}))
-    else:
-        _show(form, listing, done)
-    if done.fault:
-        raise Fault(done.fault)
+        done = _hand_over(listing, arguments.time or FOREVER, ask, advance)
+    counts = {key: len(done.get(key, ())) for key in ("blocked", "allowed", "unblocked")}
+    counts["expired"] = done["expired"]
+    refused, bad, fault = done["refused"], listing.bad_rows(), changes.shortfall(done)
+    for problem in () if arguments.json else changes.complaints(listing.path, bad, refused):
+        print(problem, file=sys.stderr)
+    rest = {"other_services": listing.elsewhere, "refused": refused, "bad": bad, "fault": fault}
+    left = {"refused": len(refused), "for other services": listing.elsewhere, "bad": len(bad)}
+    summary = f"{listing.path} ({form}): {changes.tally(counts | left)}"
+    common.show(arguments, {"format": form, **counts, **rest}, [summary])
+    if fault:
+        raise Fault(fault)
     return 1 if listing.problems else 0
