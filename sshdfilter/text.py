@@ -64,8 +64,12 @@ def show_duration(seconds: float | None) -> str:
     return "".join(parts[:2]) or "0s"
 
 
-def show_time(when: float) -> str:
-    return time.strftime("%Y-%m-%d %H:%M", time.localtime(when))
+def show_time(when: float | None) -> str:
+    return "-" if when is None else time.strftime("%Y-%m-%d %H:%M", time.localtime(when))
+
+
+def counted(number: int, noun: str, plural: str = "s") -> str:
+    return f"{number:,} {noun}{'' if number == 1 else plural}"
 
 
 def finite(seconds: float) -> int | None:

@@ -9,7 +9,6 @@ from sshdfilter.commands import changes, common, targets
 from sshdfilter.control.server import Answer
 from sshdfilter.core.decisions import lasting
 from sshdfilter.daemon.access import Ask
-from sshdfilter.text import show_duration
 
 _EXAMPLES = """examples:
   sshdfilter allow 192.0.2.9 8h
@@ -35,10 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
         kept = {row["address"] for row in answer.get("kept", ())}
         for row in answer["allowed"]:
             if row["address"] in kept:
-                yield (
-                    f"{row['address']} stays allowed {changes.remaining(row)}, which is longer; "
-                    f"--force shortens it to {show_duration(arguments.time)}"
-                )
+                yield changes.stays(row, "allowed", arguments.time)
             else:
                 yield f"allowed {row['address']} {lasting(arguments.time)}"
         for network in answer.get("still_blocked", ()):

@@ -9,7 +9,6 @@ from sshdfilter.commands import changes, common, targets
 from sshdfilter.control.server import Answer
 from sshdfilter.core.decisions import lasting
 from sshdfilter.daemon.access import Ask
-from sshdfilter.text import show_duration
 
 _EXAMPLES = """examples:
   %(prog)s 192.0.2.9 3h
@@ -37,10 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
         kept = {row["address"]: row for row in answer.get("kept", ())}
         for each in answer["blocked"]:
             if each in kept:
-                yield (
-                    f"{each} stays blocked {changes.remaining(kept[each])}, which is longer; "
-                    f"--force shortens it to {show_duration(arguments.time)}"
-                )
+                yield changes.stays(kept[each], "blocked", arguments.time)
             else:
                 yield f"blocked {each} {lasting(arguments.time)}"
 

@@ -66,6 +66,12 @@ def remaining(row: Answer) -> str:
     return "for good" if left is None else f"for another {show_duration(left)}"
 
 
+def stays(row: Answer, state: str, asked: int) -> str:
+    """For an entry that a shorter one has not replaced."""
+    cure = f"--force shortens it to {show_duration(asked)}"
+    return f"{row['address']} stays {state} {remaining(row)}, which is longer; {cure}"
+
+
 def unblocked(answer: Answer) -> Iterator[str]:
     for each in answer["unblocked"]:
         yield f"unblocked {'the whole network ' if '/' in each else ''}{each}"

@@ -6,12 +6,10 @@ import argparse
 import json
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from sshdfilter import config as rulebooks
 from sshdfilter.addresses import parse_network
 from sshdfilter.core.config import SSH, Config
-from sshdfilter.daemon import access
 from sshdfilter.errors import Fault, UsageFault
 from sshdfilter.text import escape, finite, parse_duration
 
@@ -60,10 +58,6 @@ def services_of(arguments: argparse.Namespace) -> list[Config]:
 def options_of(arguments: argparse.Namespace) -> Config:
     """For the service named, or else for SSH."""
     return services_of(arguments)[0]
-
-
-def ask(arguments: argparse.Namespace, op: str, **details: Any) -> dict[str, Any]:
-    return access.ask(options_of(arguments), op, **details)
 
 
 def show(arguments: argparse.Namespace, answer: object, lines: Iterable[str]) -> None:

@@ -11,7 +11,7 @@ from contextlib import closing
 from typing import Any
 
 from sshdfilter import config as rulebooks
-from sshdfilter.commands import common
+from sshdfilter.commands import changes, common
 from sshdfilter.core.config import Config
 from sshdfilter.core.decisions import attempt, lasting
 from sshdfilter.core.events import FAILED, INVALID, NOAUTH, NOID
@@ -23,7 +23,6 @@ from sshdfilter.state import database
 from sshdfilter.state.history import BLOCK, UNBLOCK
 from sshdfilter.system.accounts import has_account
 from sshdfilter.system.clock import Clock
-from sshdfilter.text import show_duration
 
 _SHOWN = 20
 _KINDS = {
@@ -99,9 +98,9 @@ def _facts(answer: dict[str, Any]) -> list[tuple[str, str]]:
             here = " (as on this host)" * (answer["user_exists"] == kind.startswith(FAILED))
             facts += [(_KINDS[kind], _cited(rule)), ("", rule["terms"] + here)]
     for block in answer["blocks"]:
-        left = block["seconds_left"]
-        ending = "for good" if left is None else f"for another {show_duration(left)}"
-        facts.append(("blocked", f"{block['address']} {ending}: {block['reason']}"))
+        facts.append(
+            ("blocked", f"{block['address']} {changes.remaining(block)}: {block['reason']}")
+        )
         facts.append(("", f"by {block['rule']}"))
     facts.append(("count", f"{answer['count']}; blocks remembered: {answer['offences']}"))
     facts += [("" if n else "history", _happening(e)) for n, e in enumerate(answer["history"])]

@@ -21,10 +21,6 @@ _EXAMPLES = """examples:
   sshdfilter list --service dovecot --json"""
 
 
-def _when(time: float | None) -> str:
-    return "-" if time is None else show_time(time)
-
-
 def _reason(row: Row) -> str:
     holes = row.get("except", ())
     more = f" and {len(holes) - _HOLES_SHOWN} more" if len(holes) > _HOLES_SHOWN else ""
@@ -39,7 +35,7 @@ _ALLOWED: Columns = {
 }
 _BLOCKS: Columns = {
     **_ALLOWED,
-    "SINCE": lambda row: _when(row.get("since")),
+    "SINCE": lambda row: show_time(row.get("since")),
     "RULE": lambda row: show_rule(row["rule"]),  # `explain` and --json have it whole
     "REASON": _reason,
 }
@@ -47,7 +43,7 @@ _FEEDS: Columns = {
     "FEED": lambda row: row["name"],
     "SERVICE": lambda row: row["service"],
     "ENTRIES": lambda row: f"{row['entries']:,}",
-    "FETCHED": lambda row: _when(row["fetched"]),
+    "FETCHED": lambda row: show_time(row["fetched"]),
     "URL": lambda row: row["url"],
     "LAST TRY": lambda row: row["fault"] or "good",
 }

@@ -6,6 +6,7 @@ import argparse
 import sys
 
 from sshdfilter.commands import common
+from sshdfilter.daemon import access
 from sshdfilter.errors import Fault
 from sshdfilter.text import escape
 
@@ -16,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        answer = common.ask(arguments, "reload")
+        answer = access.ask(common.options_of(arguments), "reload")
     except Fault as fault:
         common.show(
             arguments, {"ok": False, "reloaded": False, "problems": [str(fault)], "notices": []}, ()

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 
 from sshdfilter import config as rulebooks
 from sshdfilter.commands import file_name
+from sshdfilter.commands.common import warn
 from sshdfilter.commands.progress import progress
 from sshdfilter.core.config import Config
 from sshdfilter.errors import Fault
@@ -19,14 +20,13 @@ from sshdfilter.replay.driver import Observer, Replay
 from sshdfilter.replay.files import STDIN, LogFile
 from sshdfilter.replay.observers import Explanations, History, JsonLines
 from sshdfilter.replay.order import Log, in_order
-from sshdfilter.replay.plain import counted
 from sshdfilter.replay.totals import Totals
 from sshdfilter.report.summary import Summary
 from sshdfilter.sources import lookalikes
 from sshdfilter.sources.formats import MOST_REPEATS
 from sshdfilter.sources.lines import LONGEST_LINE
 from sshdfilter.sources.reading import reading_of
-from sshdfilter.text import escape
+from sshdfilter.text import counted, escape
 
 # Input this short has been pasted or echoed, to see how it is read.
 _FEW_LINES = 20
@@ -53,10 +53,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLES
 
 
-def _warn(text: str) -> None:
-    print(f"sshdfilter: warning: {escape(text)}", file=sys.stderr)
-
-
 def _rulebook(path: str | None, service: str | None) -> Config:
     config = rulebooks.load(path)
     if config.broken:
@@ -64,7 +60,7 @@ def _rulebook(path: str | None, service: str | None) -> Config:
     for problem in config.problems:
         print(f"sshdfilter: {problem}", file=sys.stderr)
     if any(line.names for line in config.addresses):
-        _warn("replay looks up no names, so IPPOLICY's host names match no address here")
+        warn("replay looks up no names, so IPPOLICY's host names match no address here")
     return config if service is None else rulebooks.for_service(config, service)
 
 
@@ -72,7 +68,7 @@ def _files(paths: Sequence[str]) -> list[LogFile]:
     files: dict[tuple[int, int], LogFile] = {}
     for file in map(LogFile, paths):
         if files.setdefault(file.identity, file) is not file:
-            _warn(f"{file.name} is given twice, and is read once")
+            warn(f"{file.name} is given twice, and is read once")
     return list(files.values())
 
 
@@ -147,7 +143,7 @@ def run(arguments: argparse.Namespace) -> int:
         print("\n".join(map(escape, lines)))
     sys.stdout.flush()
     for caution in _cautions(replay, totals, arguments.service or config.options.sshdname):
-        _warn(caution)
+        warn(caution)
     if arguments.html:
         more = f" and {counted(len(files) - 1, 'other log')}" if files[1:] else ""
         title = f"Replay of {os.path.basename(files[0].name)}{more}"

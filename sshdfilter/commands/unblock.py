@@ -11,6 +11,7 @@ from sshdfilter.control.server import Answer
 from sshdfilter.core.config import Config
 from sshdfilter.daemon import access
 from sshdfilter.errors import Fault, UsageFault
+from sshdfilter.text import counted
 
 _EVERYONE = ("0.0.0.0/0", "::/0")
 _EXAMPLES = """examples:
@@ -26,10 +27,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLES
 
 
-def _blocks(number: int) -> str:
-    return f"{number:,} block{'s' * (number != 1)}"
-
-
 def _confirm(services: Sequence[Config]) -> None:
     """Outside any session, which would keep a daemon from starting while the question is open."""
     rows = [row for config in services for row in access.ask(config, "list")["rows"]]
@@ -37,7 +34,7 @@ def _confirm(services: Sequence[Config]) -> None:
         return
     permanent = sum(row["expires"] is None for row in rows)
     fleet = " and cancel the fleet's reports on them" if services[0].options.fleet else ""
-    question = f"Lift {_blocks(len(rows))} ({permanent:,} permanent){fleet}? [y/N] "
+    question = f"Lift {counted(len(rows), 'block')} ({permanent:,} permanent){fleet}? [y/N] "
     print(question, end="", file=sys.stderr, flush=True)
     answer = sys.stdin.buffer.readline() if sys.stdin else b""
     if not answer:
@@ -59,7 +56,8 @@ def _feed_notes(answer: Answer) -> Iterator[str]:
 
 
 def _count(answer: Answer) -> list[str]:
-    return [f"lifted {_blocks(len(answer['unblocked']))}"] if answer["unblocked"] else []
+    lifted = len(answer["unblocked"])
+    return [f"lifted {counted(lifted, 'block')}"] if lifted else []
 
 
 def run(arguments: argparse.Namespace) -> int:

@@ -6,22 +6,19 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from sshdfilter.control.client import PATIENCE, Remote
 from sshdfilter.core.config import Config
 from sshdfilter.errors import Fault
 from sshdfilter.system.locks import run_path, try_lock
 
+if TYPE_CHECKING:
+    from sshdfilter.daemon.offline import Offline
+
 
 class Ask(Protocol):
     def __call__(self, op: str, **arguments: Any) -> dict[str, Any]: ...
-
-
-class _Performer(Protocol):
-    def perform(self, op: str, arguments: dict[str, Any]) -> dict[str, Any]: ...
-
-    def close(self) -> None: ...
 
 
 def require_root() -> None:
@@ -29,7 +26,7 @@ def require_root() -> None:
         raise Fault("only root can use the daemon and its state; run this with sudo")
 
 
-def _performer(config: Config) -> _Performer:
+def _performer(config: Config) -> Remote | Offline:
     require_root()
     path = run_path("lock", config.options.chain)
     deadline = time.monotonic() + PATIENCE

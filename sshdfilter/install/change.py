@@ -88,7 +88,7 @@ def trouble(config: Config) -> str | None:
     return None
 
 
-class _Listeners:
+class _SshdCheck:
     """Each that answered before must answer afterwards; if none did, any will do."""
 
     def __init__(self, listeners: Sequence[endpoints.Endpoint], needed: bool) -> None:
@@ -96,7 +96,7 @@ class _Listeners:
         self._needed = needed
         self.before = self.open = list(filter(endpoints.answers, listeners))
 
-    def shut(self) -> str | None:
+    def fault(self) -> str | None:
         self.open = list(filter(endpoints.answers, self.before or self._listeners))
         lost = [each for each in self.before or self._listeners if each not in self.open]
         fine = not lost if self.before else self.open or not self._needed
@@ -109,7 +109,7 @@ def _try_each(commands: Commands) -> None:
             perform(words)
 
 
-def _go_back(why: Exception, before: Files, commands: Commands, listeners: _Listeners) -> list[str]:
+def _go_back(why: Exception, before: Files, commands: Commands, listeners: _SshdCheck) -> list[str]:
     """Goes on past any failure, since each step may be the one that brings sshd back."""
     faults = []
     for path, file in reversed(list(before.items())):
@@ -119,7 +119,7 @@ def _go_back(why: Exception, before: Files, commands: Commands, listeners: _List
             faults.append(str(fault))
     _try_each(commands)
     try:
-        _insist(listeners.shut)
+        _insist(listeners.fault)
     except Fault as fault:
         faults.append(f"{fault}: KEEP THIS SESSION OPEN, and start sshd by hand")
     answering = f", and sshd answers at {endpoints.show(listeners.open)}" if listeners.open else ""
@@ -174,7 +174,7 @@ def write_files(plan: Plan) -> None:
 def install(plan: Plan) -> list[endpoints.Endpoint]:
     """Returns where sshd answers."""
     config, noted = plan.config, plan.record
-    listeners = _Listeners(plan.listeners, needed=not noted.standalone)
+    listeners = _SshdCheck(plan.listeners, needed=not noted.standalone)
     files = plan.files_and_record()
     before = {path: look(path) for path in files}
     folders = missing_folders([*files, database.path_of(config.options)])
@@ -187,7 +187,7 @@ def install(plan: Plan) -> list[endpoints.Endpoint]:
         started = True
         for words in noted.start:
             perform(words)
-        _insist(listeners.shut)
+        _insist(listeners.fault)
         _insist(lambda: None if daemon_runs(config) else _NOT_RUNNING)
         # Going back would not bring back the code that an upgrade has replaced.
         if not plan.request.refresh and (said := trouble(config)):
@@ -215,7 +215,7 @@ def uninstall(
     noted: Record, config: Config, where: Sequence[endpoints.Endpoint]
 ) -> list[endpoints.Endpoint]:
     """Returns where sshd answers."""
-    listeners = _Listeners(where, needed=bool(where) and not noted.standalone)
+    listeners = _SshdCheck(where, needed=bool(where) and not noted.standalone)
     files = noted.undoing()
     before = {path: look(path) for path in files}
     try:
@@ -223,7 +223,7 @@ def uninstall(
         put(files)
         for words in noted.resume:
             perform(words)
-        _insist(listeners.shut)
+        _insist(listeners.fault)
         _insist(lambda: "the filter is still running" if daemon_runs(config) else None)
     except Exception as why:
         raise Fault("\n".join(_go_back(why, before, noted.start, listeners))) from why

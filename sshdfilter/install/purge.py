@@ -6,6 +6,7 @@ import os
 import re
 
 from sshdfilter import config as rulebooks
+from sshdfilter.blocklists import subscriptions
 from sshdfilter.config import files as rulebook_files
 from sshdfilter.core.config import Config
 from sshdfilter.errors import Fault
@@ -24,7 +25,7 @@ def state_files(config: Config) -> list[str]:
     for each in every_chain(config):
         base = database.path_of(each.options)
         paths += [base + ending for ending in ("", "-wal", "-shm", "-journal")]
-        paths.append(os.path.join(each.options.statedir, f"{each.options.chain}.feeds.json"))
+        paths.append(subscriptions.path_of(each.options))
     return list(filter(os.path.lexists, paths))
 
 

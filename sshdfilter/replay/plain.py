@@ -7,17 +7,13 @@ from collections.abc import Iterator, Sequence
 from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, NOAUTH, NOID
 from sshdfilter.replay.driver import Replay
 from sshdfilter.replay.totals import SHOWN, Totals
-from sshdfilter.text import escape, show_duration, show_rule, show_time
+from sshdfilter.text import counted, escape, show_duration, show_rule, show_time
 
 _ROWS = {
     "Guesses": (FAILED, INVALID),
     "Probes without SSH (noid)": (NOID,),
     "Left without a name (noauth)": (NOAUTH,),
 }
-
-
-def counted(number: int, noun: str, plural: str = "s") -> str:
-    return f"{number:,} {noun}{'' if number == 1 else plural}"
 
 
 def _table(alignment: str, rows: Sequence[Sequence[str]]) -> Iterator[str]:

@@ -19,10 +19,6 @@ def _show_text(text: str) -> str:
     return escape(text) if text.strip(" ") else f'"{text}"'
 
 
-def _show_start(moment: float | None) -> str:
-    return "-" if moment is None else show_time(moment)
-
-
 def _show_number(number: int) -> str:
     return f"{number:,}"
 
@@ -62,7 +58,7 @@ _TOTALS = (
 )
 _BLOCKED = (
     _ADDRESS,
-    Column("Since", "since", _show_start),
+    Column("Since", "since", show_time),
     Column("Left", "seconds_left", show_duration),
     Column("Why", "reason", escape),
 )
@@ -75,8 +71,9 @@ _RANKINGS = {
 }
 
 
-def _table(title: str, columns: tuple[Column, ...], rows: list[dict[str, Any]]) -> Table:
-    return Table(title, columns, [[each.show(row[each.field]) for each in columns] for row in rows])
+def _table(title: str, columns: tuple[Column, ...], rows: list[Any], note: str = "") -> Table:
+    cells = [[each.show(row[each.field]) for each in columns] for row in rows]
+    return Table(title, columns, cells, note)
 
 
 def span(facts: dict[str, Any]) -> str:
@@ -97,16 +94,13 @@ def blocked(facts: dict[str, Any]) -> list[Table]:
     """No table for a replay, or if they could not be read."""
     if not (now := facts.get("blocked")):
         return []
-    table = _table(f"Blocked now: {now['total']:,}", _BLOCKED, now["latest"])
-    cut = now["total"] > len(table.rows)
-    return [table._replace(note="These are the latest. For all: sshdfilter list" * cut)]
+    note = "These are the latest. For all: sshdfilter list" * (now["total"] > len(now["latest"]))
+    return [_table(f"Blocked now: {now['total']:,}", _BLOCKED, now["latest"], note)]
 
 
 def services(facts: dict[str, Any]) -> list[Table]:
-    if not facts.get("services"):
-        return []
-    table = _table("Other services", _SERVICES, facts["services"])
-    return [table._replace(note="For one in full: sshdfilter report --service NAME")]
+    rows, note = facts.get("services"), "For one in full: sshdfilter report --service NAME"
+    return [_table("Other services", _SERVICES, rows, note)] if rows else []
 
 
 def rankings(facts: dict[str, Any]) -> list[Table]:
