@@ -30,19 +30,28 @@ _MOST_KNOWN = 20
 
 class Mailer:
     def __init__(
-        self, loop: Loop, log: Logger, options: Options, config_path: str | None = None
+        self,
+        loop: Loop,
+        log: Logger,
+        options: Options,
+        config_path: str | None = None,
+        held: dict[str, Any] | None = None,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
+        """`held` is from the `suspend` of an earlier process, which had the same `clock`."""
         self._loop = loop
         self._log = log
         self._composer = Composer.for_this_host(config_path)
         self._outboxes: dict[str, Outbox] = {}
-        self._rate_limit = RateLimit()
-        self._clock: Callable[[], float] = time.monotonic
+        self._rate_limit = RateLimit(held)
+        self._clock = clock
         self._fresh: list[Callable[[], Message]] = []
         self._known: dict[tuple[str, str | None], float] = {}
         self._post_timer: Timer | None = None
         self._digest_timer: Timer | None = None
         self.configure(options)
+        if (due := self._rate_limit.digest_due) is not None and due <= clock():
+            self._post_digest()
 
     def configure(self, options: Options) -> None:
         self._options = options
@@ -93,12 +102,6 @@ class Mailer:
 
     def _post_soon(self) -> None:
         self._post_timer = self._post_timer or self._loop.later(_DELAY, self._post)
-
-    def resume(self, state: dict[str, Any] | None, clock: Callable[[], float]) -> None:
-        """For a short-lived process: goes on from an earlier one's `suspend`, on their clock."""
-        self._rate_limit, self._clock = RateLimit(state), clock
-        if self._rate_limit.digest_due is not None and self._rate_limit.digest_due <= clock():
-            self._post_digest()
 
     def suspend(self) -> dict[str, Any]:
         """Leaves the rate limit and the digest to a later process."""

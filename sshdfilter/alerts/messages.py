@@ -16,7 +16,7 @@ from sshdfilter.core.config import SSH
 from sshdfilter.core.decisions import Decision, attempt, lasting
 from sshdfilter.core.events import Event
 from sshdfilter.core.login_methods import method_of
-from sshdfilter.core.tables import BAN, NETWORK
+from sshdfilter.core.tables import BAN, NETWORK, Block
 from sshdfilter.resources import resource
 from sshdfilter.templates import inert
 from sshdfilter.text import FOREVER, escape
@@ -35,6 +35,11 @@ class Alert(NamedTuple):
     failed: str | None  # what the firewall said, if it refused
     time: float  # Unix time
     service: str = SSH
+
+    @property
+    def block(self) -> Block:
+        assert self.decision.block is not None
+        return self.decision.block
 
 
 class Chat(NamedTuple):
@@ -72,15 +77,12 @@ def _date(moment: float) -> str:
 
 
 def _length(alert: Alert) -> str:
-    block = alert.decision.block
-    assert block is not None
-    return f"from {alert.service} " * (alert.service != SSH) + lasting(block.seconds)
+    return f"from {alert.service} " * (alert.service != SSH) + lasting(alert.block.seconds)
 
 
 def _cause(alert: Alert) -> str:
     """Words that are safe in a command and in a header."""
-    event, tally = alert.event, alert.decision.tally
-    origin = alert.decision.block and alert.decision.block.origin
+    event, tally, origin = alert.event, alert.decision.tally, alert.block.origin
     if origin == BAN:
         return "banned address"
     if origin == NETWORK:
@@ -90,10 +92,9 @@ def _cause(alert: Alert) -> str:
 
 
 def digest_line(alert: Alert) -> str:
-    assert alert.decision.block is not None
     refused = " (the firewall refused)" if alert.failed else ""
     what = f"{alert.decision.target} {_length(alert)}{refused}"
-    return f"{_date(alert.time)}  {what}: {_quote(alert.decision.block.reason)}"
+    return f"{_date(alert.time)}  {what}: {_quote(alert.block.reason)}"
 
 
 class Composer:
@@ -112,8 +113,7 @@ class Composer:
         return cls(escape(os.uname().nodename), None if usual else config_path)
 
     def alert(self, alert: Alert) -> Message:
-        event, target, block = alert.event, alert.decision.target, alert.decision.block
-        assert block is not None
+        event, target, block = alert.event, alert.decision.target, alert.block
         verb = "could not block" if alert.failed else "blocked"
         lines = [f"sshdfilter on {self._host} {verb} {target} {_length(alert)}.", ""]
         lines += [*self._facts(alert), "", *self._evidence(alert), ""]
@@ -135,8 +135,7 @@ class Composer:
         )
 
     def _facts(self, alert: Alert) -> list[str]:
-        decision, block = alert.decision, alert.decision.block
-        assert block is not None
+        decision, block = alert.decision, alert.block
         line = f" (line {decision.rule.line})" if decision.rule and decision.rule.line else ""
         end = "until lifted by hand"
         if block.seconds != FOREVER:

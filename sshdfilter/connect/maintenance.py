@@ -145,8 +145,9 @@ class _Maintenance:
         from sshdfilter.alerts.mailer import Mailer
 
         config = self._config
-        self._mailer = mailer = Mailer(self._loop, self._log, self._options, config.path)
-        mailer.resume(stored.meta.get("mail"), stored.clock.now)
+        held, clock = stored.meta.get("mail"), stored.clock.now
+        mailer = Mailer(self._loop, self._log, self._options, config.path, held, clock)
+        self._mailer = mailer
         for event, decision in self._catch_up.blocked:
             dirty = config.users.dirty(event.kind, event.user)
             in_force = decision.block and decision.block.until > stored.clock.now()

@@ -110,7 +110,7 @@ class Health:
             broken if config.broken else refused if guards.ssh.refused else None,
             f"sshd is not listening ({sshd.state})" if sshd and sshd.state != RUNNING else None,
             "suspended by SIGTSTP; SIGCONT resumes" if guards.ssh.monitor.suspended else None,
-            *(sshd.faults() if sshd else ()),
+            *(sshd.settings.faults() if sshd else ()),
             *(self._followed.faults(guards.ssh.sources.forgeable) if self._followed else ()),
             *(guards.services.faults if guards.services else ()),
         ]
@@ -123,7 +123,7 @@ class Health:
         missed = [port for port in self._sshd.ports if port not in covered] if self._sshd else ()
         return [
             *guards.ssh.notices,
-            *(self._sshd.warnings() if self._sshd else ()),
+            *(self._sshd.settings.warnings() if self._sshd else ()),
             *(
                 f"{path} was edited but not reloaded; run sshdfilter reload"
                 for path in edited

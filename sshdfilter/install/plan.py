@@ -23,7 +23,7 @@ from sshdfilter.system.jobs import which
 from sshdfilter.system.sessions import client_addresses
 from sshdfilter.wrapper.command_line import is_dropbear
 from sshdfilter.wrapper.ports import current_ports
-from sshdfilter.wrapper.settings import reasons_not_to_wrap
+from sshdfilter.wrapper.settings import read_as_given
 
 _SETTINGS = "/etc/default/sshdfilter"
 _LINK = "/usr/local/sbin/sshdfilter"
@@ -193,7 +193,7 @@ def make(request: Request) -> Plan:
     warnings = [*takeover.warnings, *survey.warnings(standalone)]
     if service and listeners and not standalone:
         warnings += _moved(config, listeners)
-        unsafe = reasons_not_to_wrap(survey.sshd_command(service, config.options))
+        unsafe = read_as_given(survey.sshd_command(service, config.options)).hazards()
         if old:  # To refuse would leave it wrapped all the same.
             warnings += unsafe
         elif unsafe:

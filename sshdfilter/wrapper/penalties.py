@@ -29,8 +29,8 @@ LIFTED = "sshd's own PerSourcePenalties was refusing it too; that penalty is lif
 class Exempt(NamedTuple):
     """What the rulebook and `allow` exempt just now."""
 
-    networks: Callable[[], Iterable[str]] = tuple
-    covers: Callable[[str], bool] = lambda target: False  # an address, or all of a network
+    networks: Callable[[], Iterable[str]]
+    covers: Callable[[str], bool]  # an address, or all of a network
 
 
 def _longest(settings: Settings) -> float:

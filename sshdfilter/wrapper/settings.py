@@ -8,9 +8,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from sshdfilter.errors import UsageFault
 from sshdfilter.system.jobs import Command, Result, run
 from sshdfilter.system.loop import Loop
 from sshdfilter.wrapper import key_commands
+from sshdfilter.wrapper.command_line import parse
 
 PATIENCE = 5
 LEVELS = ("QUIET", "FATAL", "ERROR", "INFO", "VERBOSE", "DEBUG1", "DEBUG2", "DEBUG3")
@@ -163,9 +165,8 @@ def read(argv: Sequence[str], loop: Loop | None = None) -> Settings:
     return from_dump(argv, version, run(command(argv, "-T"), PATIENCE, loop))
 
 
-def _read_as_given(argv: Sequence[str]) -> Settings:
-    from sshdfilter.errors import UsageFault
-    from sshdfilter.wrapper.command_line import parse
+def read_as_given(argv: Sequence[str]) -> Settings:
+    """As `read`, of a command line that may also tell sshd how to detach and where to log."""
 
     if "dropbear" in os.path.basename(argv[0]):
         return Settings()
@@ -175,14 +176,9 @@ def _read_as_given(argv: Sequence[str]) -> Settings:
         return Settings()
 
 
-def reasons_not_to_wrap(argv: Sequence[str]) -> list[str]:
-    """One sentence for each; none if it is safe, or cannot be told."""
-    return _read_as_given(argv).hazards()
-
-
 def problems_as_wrapper(argv: Sequence[str]) -> list[str]:
-    """Those reasons, and the settings that would hide something from the wrapper."""
-    settings = _read_as_given(argv)
+    """The hazards, and the settings that would hide something from the wrapper."""
+    settings = read_as_given(argv)
     # Here that proves nothing: it needs root, and folders that the service makes when it starts.
     return [each for each in settings.faults() + settings.warnings() if each != _NO_DUMP]
 
@@ -204,9 +200,8 @@ def lines_in(path: str, folder: str, match: str = "", depth: int = 0) -> Iterato
             continue
         key, value = found[1].lower(), found[2]
         if key == "match":
-            match = (
-                value or "all"
-            )  # until the file ends: `Match all` too overrides the command line
+            # Until the file ends: `Match all` too overrides the command line.
+            match = value or "all"
         elif key != "include":
             yield Line(f"{path}:{number}", key, value, match)
         elif depth < _DEEPEST_INCLUDE:

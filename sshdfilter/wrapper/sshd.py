@@ -25,13 +25,8 @@ from sshdfilter.wrapper.penalties import LIFTED, Exempt, Penalties, advice
 from sshdfilter.wrapper.settings import Settings
 from sshdfilter.wrapper.stderr import Stderr
 
-STARTING, RUNNING, BACKOFF, STOPPING, STOPPED = (
-    "starting",
-    "running",
-    "back-off",
-    "stopping",
-    "stopped",
-)
+STARTING, RUNNING, BACKOFF = "starting", "running", "back-off"
+STOPPING, STOPPED = "stopping", "stopped"
 
 _LISTENING = re.compile(r"Server listening on \S+ port (\d+)|Not backgrounding")
 # Older sshds and Dropbear exit with a failure when they are told to stop.
@@ -53,7 +48,7 @@ class Sshd:
         sockets: range,
         on_record: Callable[[Record], object],
         on_ports: Callable[[list[int]], object],
-        exempt: Exempt | None = None,
+        exempt: Exempt,
     ) -> None:
         self._on_record = on_record
         self._on_ports = on_ports
@@ -63,6 +58,7 @@ class Sshd:
         self.status = 0  # of an sshd that never came to listen
         self.last_words: deque[str] = deque(maxlen=20)
         self.restarts = 0
+        self.settings = Settings()
         self._loop = loop
         self._log = log
         self._chain = options.chain
@@ -71,8 +67,7 @@ class Sshd:
         name = "dropbear" if unnamed else options.sshdname
         self._plain = [os.path.abspath(argv[0]), *argv[1:]]
         self._spawned: Sequence[str] = ()
-        self._settings = Settings()
-        self._penalties = Penalties(exempt or Exempt())
+        self._penalties = Penalties(exempt)
         self._waiting: list[_Done] = []  # for a new listener
         self._renewal_ends: Timer | None = None
         self._sockets = sockets
@@ -90,15 +85,8 @@ class Sshd:
         self._started = 0.0
         self._backoff = 0.0
 
-    def faults(self) -> list[str]:
-        """For `status`: the settings of sshd that hide guesses."""
-        return self._settings.faults()
-
-    def warnings(self) -> list[str]:
-        return self._settings.warnings()
-
     def _configure(self, found: Settings) -> None:
-        self._settings = found
+        self.settings = found
         self._messages.configure(found)
         if found.level < settings.INFO_LEVEL:
             level = found.values["loglevel"].upper()
@@ -110,7 +98,7 @@ class Sshd:
         """Ours go first, since sshd takes the first value of a setting."""
         if self._dropbear:
             return settings.command(self._plain, "-F", "-E").argv
-        found = self._settings
+        found = self.settings
         ours = [
             *(["LogLevel=INFO"] if found.level < settings.INFO_LEVEL else []),
             *self._messages.verbose.options,
@@ -164,7 +152,7 @@ class Sshd:
             # There is one such message for each address.
             self._after(0.02, self._look_for_ports)
         elif (
-            self._settings.penalties
+            self.settings.penalties
             and self._penalties.heard(text)
             and not self._waiting
             and self._argv() != self._spawned
@@ -189,7 +177,7 @@ class Sshd:
             self._reload_due = False
             self.reload()
         else:
-            self._wake(None)
+            self._tell_waiting(None)
 
     def _meet_earlier_connections(self, pid: int) -> None:
         records, ended = earlier_run.sort_out(self._stderr.fd, pid, self.ports)
@@ -226,27 +214,21 @@ class Sshd:
     def reload(self) -> None:
         """sshd dies of a HUP when its configuration is bad, so that is tested first."""
         if not self._dropbear:  # which has no reload, and would die
-            self._if_sound(self._read_again)
+            Job(self._loop, settings.command(self._plain, "-t"), 30, self._tested)
         elif self.state == BACKOFF:
             self._after(0, self._spawn)
 
-    def _if_sound(self, then: Callable[[], object]) -> None:
-        def tested(result: Result) -> None:
-            if result.status:
-                fault = f"sshd keeps its old configuration: {result.complaint}"
-                self._log.error(fault)
-                self._wake(fault)
-            else:
-                then()
-
-        Job(self._loop, settings.command(self._plain, "-t"), 30, tested)
-
-    def _read_again(self) -> None:
-        Job(self._loop, settings.command(self._plain, "-T"), _PATIENCE, self._pass_reload_on)
+    def _tested(self, result: Result) -> None:
+        if result.status:
+            fault = f"sshd keeps its old configuration: {result.complaint}"
+            self._log.error(fault)
+            self._tell_waiting(fault)
+        else:
+            Job(self._loop, settings.command(self._plain, "-T"), _PATIENCE, self._pass_reload_on)
 
     def _pass_reload_on(self, dump: Result) -> None:
-        if not (dump.status and self._settings.values):
-            self._configure(settings.from_dump(self._plain, self._settings.version, dump))
+        if not (dump.status and self.settings.values):
+            self._configure(settings.from_dump(self._plain, self.settings.version, dump))
         if self.state == BACKOFF:
             self._after(0, self._spawn)
         elif self.state == STARTING:
@@ -265,19 +247,19 @@ class Sshd:
             return
         if not self._waiting:
             late = f"sshd was not listening again within {_PATIENCE} s; see its log"
-            self._renewal_ends = self._loop.later(_PATIENCE, lambda: self._wake(late))
+            self._renewal_ends = self._loop.later(_PATIENCE, lambda: self._tell_waiting(late))
         self._waiting.append(done)
 
     def _renew(self, done: _Done) -> None:
         """Has the listener start afresh, unless that would put an edit in force unasked."""
-        if self._settings.edited():
+        if self.settings.edited():
             fault = "sshd_config has been edited, so sshd's penalties stay until a reload"
             self._log.warning(fault)
             done(fault)
         else:
             self.reload_and_tell(done)
 
-    def _wake(self, fault: str | None) -> None:
+    def _tell_waiting(self, fault: str | None) -> None:
         waiting, self._waiting = self._waiting, []
         if self._renewal_ends:
             self._renewal_ends.cancel()
@@ -286,7 +268,7 @@ class Sshd:
 
     def pardon(self, targets: Sequence[str], done: _Done) -> None:
         """After `allow` or `unblock`: has sshd let them in too. `done` gets what to say of that."""
-        found, penalties = self._settings, self._penalties
+        found, penalties = self.settings, self._penalties
         refused = found.penalties and penalties.may_refuse(targets, found)
         exempt = found.penalties and penalties.add(targets)
         if refused or (exempt and self._argv() != self._spawned):
