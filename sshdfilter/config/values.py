@@ -11,9 +11,9 @@ from contextlib import suppress
 from typing import Any
 
 from sshdfilter.config import files, patterns
-from sshdfilter.config.fleet_url import locate
 from sshdfilter.config.lines import unescape
 from sshdfilter.config.problems import Problems
+from sshdfilter.core.fleet_url import locate
 from sshdfilter.text import FOREVER, parse_duration
 
 _RESERVED_CHAIN = r"INPUT|OUTPUT|FORWARD|(PRE|POST)ROUTING|ACCEPT|DROP|REJECT|RETURN|QUEUE|LOG"

@@ -12,8 +12,8 @@ from urllib.parse import unquote_to_bytes
 
 import redis
 
-from sshdfilter.config.fleet_url import locate
 from sshdfilter.core.config import SSH
+from sshdfilter.core.fleet_url import locate
 from sshdfilter.core.options import Options
 from sshdfilter.errors import Fault
 from sshdfilter.fleet.replies import Refusal, Replies

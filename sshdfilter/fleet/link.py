@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any
 
-from sshdfilter.config.fleet_url import locate
+from sshdfilter.core.fleet_url import locate
 from sshdfilter.core.tables import FLEET, FORCED, MANUAL, RULE, Block
 from sshdfilter.fleet.adoption import Adoption, Blocker, Verdict
 from sshdfilter.fleet.child import Child

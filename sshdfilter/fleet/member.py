@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
-from sshdfilter import config
+from sshdfilter.core.options import Options
 from sshdfilter.errors import Fault
 from sshdfilter.fleet.bookmark import Bookmark
 from sshdfilter.fleet.child import BEAT
@@ -58,7 +58,8 @@ class Member:
         for kind, *details in (note for line in lines for note in json.loads(line)):
             if kind == "order":
                 given, self._name, reading, self._service = details
-                self._options = config.parse("").options._replace(**given)
+                # The daemon sends all of the fleet's options, and no other is read here.
+                self._options = Options._make(map(given.get, Options._fields))
                 self._clock.resume(reading)
                 self._reports = Reports(self._options)
                 self._outbox = Outbox(self._name, self._options.fleet_rate)

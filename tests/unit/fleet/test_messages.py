@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sshdfilter import config
-from sshdfilter.config.fleet_url import locate
+from sshdfilter.core.fleet_url import locate
 from sshdfilter.fleet.messages import BLOCK, UNBLOCK, Malformed, Message, fields_of, parse
 from sshdfilter.fleet.replies import Refusal, Replies
 from sshdfilter.text import FOREVER
