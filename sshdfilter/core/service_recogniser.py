@@ -12,7 +12,6 @@ from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, Event
 from sshdfilter.core.recogniser import MAYBE_CUT as PADDED
 from sshdfilter.core.service_pack import ServicePack, ServicePattern, field_of, fields_in
 from sshdfilter.core.witnesses import Report, Witnesses
-from sshdfilter.text import FOREVER
 
 # Many loggers cut a line at 1024 bytes, their own header included.
 MAYBE_CUT = 900
@@ -36,7 +35,7 @@ class ServiceMatch(NamedTuple):
     pattern: int  # its place in the pack
     pid: int | None  # from the server's own header
     address: str | None
-    unverified: bool  # the address may be a reverse DNS name that spells one
+    host: str | None  # what stands for the address, where that may be a reverse DNS name
     user: str | None
     port: int | None
     invalid: bool
@@ -53,15 +52,17 @@ class _Session(NamedTuple):
 
 
 class ServiceRecogniser:
-    def __init__(self, pack: ServicePack, connected: Callable[[str], bool] | None = None) -> None:
-        """`connected` says whether an address is a client just now. A replay has none."""
+    def __init__(
+        self, pack: ServicePack, client_of: Callable[[int | None, str], str | None] | None = None
+    ) -> None:
+        """`client_of` gives the address behind a writer's pid and its `host`. A replay has none."""
         self.unrecognised = 0
         self.last_pattern: str | None = None
         self.idle: list[str] = []
         self._pack = pack
-        self._connected = connected
-        self._advised: dict[str, float] = {}
-        self._names_until = -FOREVER
+        self._client_of = client_of
+        self._advised: dict[tuple[str, str], float] = {}  # by advice and witness
+        self._hears_server = False  # its own reports of failures, and not only a witness's
         self._borrows = [not _has_address(pattern) for pattern in pack.patterns]
         self._sessions: OrderedDict[str | int, _Session] = OrderedDict()
         self._uncopied: OrderedDict[int, tuple[int, float]] = OrderedDict()
@@ -83,12 +84,13 @@ class ServiceRecogniser:
                 fields = {name: each[:_LONGEST_FIELD] for name, each in fields_in(found).items()}
                 whole = pattern.open_ended or not _maybe_cut(text)
                 attempts = _number(fields.get("attempts"))
-                address = fields.get("address") or fields.get("host", "")
+                host = fields.get("host")
+                address = parse_address(fields.get("address") or host or "") if whole else None
                 return ServiceMatch(
                     place,
                     _number(pid),
-                    parse_address(address) if whole else None,
-                    "host" in fields,
+                    address,
+                    host and (host if address or len(text) < _WHOLE else ""),
                     fields.get("user"),
                     _number(fields.get("port")),
                     "invalid" in fields or pattern.role == roles.INVALID,
@@ -113,12 +115,8 @@ class ServiceRecogniser:
             _keep(self._split, pid, True)
         if is_rest or pattern.role in (roles.IGNORE, roles.SPLIT):
             return ()
-        if match.unverified and match.address and self._connected:
-            if now < self._names_until or not self._connected(match.address):
-                return ()
-        elif match.unverified and not match.address and pattern.advice and len(text) < _WHOLE:
-            # This server looks names up, so any address of its may be a name that spells one.
-            self._names_until = now + ADVICE_TIME
+        if match.host is not None and self._client_of:
+            match = match._replace(address=self._client_of(match.pid or pid, match.host))
         key = match.session or match.pid or pid
         if pattern.role in (roles.CONNECT, roles.CLOSE):
             if key:
@@ -126,20 +124,20 @@ class ServiceRecogniser:
                 if pattern.role == roles.CONNECT and match.address:
                     _keep(self._sessions, key, _Session(now, match.address, match.user, match.port))
             return ()
-        if key and self._borrows[match.pattern]:
+        if key and match.address is None and self._borrows[match.pattern]:
             match = self._joined(match, key, now)
         if pattern.twice and pid is not None:
             repeat = self._without_copies(text, pid, now, repeat)
         if pattern.advice and match.address is None:
-            self._advised[pattern.advice] = now
+            self._advised[pattern.advice, match.witness] = now
         return self._events(pattern.role, match, text, now, repeat)
 
     def faults(self, now: float) -> list[str]:
         """Why wrong passwords have lately gone uncounted, and the cure."""
         return [
             f"a wrong password could be held against nobody: {advice}; then run sshdfilter reload"
-            for advice, when in self._advised.items()
-            if now - when < ADVICE_TIME
+            for (advice, witness), when in self._advised.items()
+            if now - when < ADVICE_TIME and not (witness and self._hears_server)
         ]
 
     def adopt(self, other: ServiceRecogniser) -> None:
@@ -160,6 +158,7 @@ class ServiceRecogniser:
         else:
             kind, witnesses = INVALID if match.invalid else FAILED, self._failures
             count = min(match.attempts * repeat, MOST_ATTEMPTS)
+            self._hears_server |= not match.witness
         if self._pairs_reports:
             report = Report(match.witness, address, user, match.session, role == roles.SUSPECT)
             count = witnesses.unreported(report, count, now)
@@ -194,7 +193,7 @@ def _maybe_cut(text: str) -> bool:
 
 
 def _has_address(pattern: ServicePattern) -> bool:
-    return not {"address", "host"}.isdisjoint(map(field_of, pattern.expression.groupindex))
+    return "address" in map(field_of, pattern.expression.groupindex)
 
 
 def _names_witness(pattern: ServicePattern) -> bool:

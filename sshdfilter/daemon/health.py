@@ -45,7 +45,7 @@ def _status_of(protection: Protection) -> dict[str, Any]:
         blocker.store.fault,
     ]
     warnings = [monitor.proxies.warning if config.pack else None, fleet.warning if fleet else None]
-    warnings += protection.sources.warnings()
+    warnings += [monitor.clients and monitor.clients.warning, *protection.sources.warnings()]
     return {
         "ok": not any(faults),
         "faults": list(filter(None, faults)),

@@ -30,6 +30,7 @@ from sshdfilter.text import FOREVER
 
 if TYPE_CHECKING:
     from sshdfilter.core.service_recogniser import ServiceRecogniser
+    from sshdfilter.daemon.service_clients import Clients
 
 
 class Monitor:
@@ -49,6 +50,7 @@ class Monitor:
         self.leaks = Leaks(ssh=not blocker.config.pack)
         self._ssh: Recogniser | None = None
         self.service: ServiceRecogniser | None = None
+        self.clients: Clients | None = None
         self.engine = self._engine_for(blocker)
         self._mailer = mailer
         self._on_record = on_record
@@ -69,8 +71,8 @@ class Monitor:
             from sshdfilter.core.service_recogniser import ServiceRecogniser
             from sshdfilter.daemon.service_clients import Clients
 
-            clients = Clients(lambda: blocker.config.tcp_ports)
-            before, self.service = self.service, ServiceRecogniser(config.pack, clients.has)
+            self.clients = clients = Clients(config.pack, lambda: blocker.config.tcp_ports)
+            before, self.service = self.service, ServiceRecogniser(config.pack, clients.client_of)
             if before:
                 self.service.adopt(before)
             return Engine(config, self.service, blocker.ledger, self._counts)

@@ -1,4 +1,4 @@
-"""Checks an address that a server may have taken from a client's reverse DNS name.
+"""Finds the client of a message in which the server may have put a reverse DNS name.
 
 Whoever owns an address can give it the name `192.0.2.77`. The kernel knows who is connected.
 """
@@ -10,45 +10,89 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 
+from sshdfilter.addresses import parse_address
 from sshdfilter.core.config import ALL_PORTS
-from sshdfilter.system import connections
+from sshdfilter.core.service_pack import ServicePack
+from sshdfilter.core.service_recogniser import ADVICE_TIME
+from sshdfilter.system import connections, processes
 from sshdfilter.system.netlink.sockets import LISTEN, SocketTable, TcpSocket
+from sshdfilter.text import FOREVER
 
 # A server reports a failure after its delay, by when the client may have left.
 _REMEMBERED = 60
 _MOST_REMEMBERED = 10_000
 # A look serves for this many times its cost, so that a flood of lines cannot take a whole core.
 _REST = 4
+_NO_PIDS = (
+    "its log does not name the writing process, so a reverse DNS name can blame another client "
+    "that is connected; use logsource='journal', or have the server log its pid"
+)
+
+
+def _on_listening_ports(pid: int | str) -> list[TcpSocket]:
+    sockets = connections.sockets_on(None, pid)
+    ports = {each.local[1] for each in sockets if each.state == LISTEN}
+    return [each for each in sockets if each.local[1] in ports]
 
 
 def _sockets(ports: Sequence[int]) -> list[TcpSocket]:
     if ALL_PORTS in ports:
-        return connections.sockets_on(None)
+        return _on_listening_ports("self")
     with suppress(OSError), closing(SocketTable()) as table:
         return table.on_ports(ports)
     return connections.sockets_on(ports)
 
 
 class Clients:
-    def __init__(self, ports: Callable[[], Sequence[int]]) -> None:
+    def __init__(self, pack: ServicePack, ports: Callable[[], Sequence[int]]) -> None:
+        self.warning: str | None = None
+        self._pack = pack
         self._ports = ports
-        self._confirmed: OrderedDict[str, float] = OrderedDict()
-        self._peers: set[str] | None = None  # None if the server does not listen here
+        self._peers: dict[str, str] = {}  # by the socket, as /proc names it
+        self._listens = False
         self._next_look = 0.0
+        # Once it does, a writer that has ended is no reason to believe its text.
+        self._log_has_pids = False
+        self._confirmed: OrderedDict[str, float] = OrderedDict()
+        self._names_until = -FOREVER
 
-    def has(self, address: str) -> bool:
-        """Also true where there is no telling, as for a server in a container."""
-        now = time.monotonic()
+    def client_of(self, pid: int | None, host: str) -> str | None:
+        """The address behind a message in which this process has named `host`."""
+        if pid and self._pack.runs_as(*processes.program(pid)):
+            self._log_has_pids, self.warning = True, None
+            return self._peer_of(pid)
+        return None if self._log_has_pids else self._if_connected(host)
+
+    def _peer_of(self, pid: int) -> str | None:
+        held = processes.files(pid)
+        if self._peers.keys().isdisjoint(held):
+            self._look(pid)
+        peers = {self._peers[each] for each in held if each in self._peers}
+        return peers.pop() if len(peers) == 1 else None
+
+    def _if_connected(self, host: str) -> str | None:
+        now, address = time.monotonic(), parse_address(host)
+        if host and not address:
+            # This server looks names up, so any address of its may be a name that spells one.
+            self._names_until = now + ADVICE_TIME
+        if not address or now < self._names_until:
+            return None
         if now >= self._next_look:
-            started, sockets = time.process_time(), _sockets(self._ports())
-            listens = any(each.state == LISTEN for each in sockets)
-            self._peers = {each.address for each in sockets} if listens else None
-            self._next_look = now + _REST * (time.process_time() - started)
-        if self._peers is None:
-            return True
-        if address in self._peers:
+            self._look()
+        if not self._listens:  # there is no telling, as for a server on another host
+            return address
+        self.warning = _NO_PIDS
+        if address in self._peers.values():
             self._confirmed[address] = now
             self._confirmed.move_to_end(address)
             if len(self._confirmed) > _MOST_REMEMBERED:
                 self._confirmed.popitem(last=False)
-        return address in self._confirmed and now - self._confirmed[address] < _REMEMBERED
+        return address if now - self._confirmed.get(address, -FOREVER) < _REMEMBERED else None
+
+    def _look(self, pid: int | None = None) -> None:
+        started, sockets = time.process_time(), _sockets(self._ports())
+        self._listens = any(each.state == LISTEN for each in sockets)
+        if pid and not self._listens:  # it has a network of its own
+            sockets = _on_listening_ports(pid)
+        self._peers = {f"socket:[{x.inode}]": x.address for x in sockets if x.state != LISTEN}
+        self._next_look = time.monotonic() + _REST * (time.process_time() - started)

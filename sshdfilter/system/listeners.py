@@ -34,11 +34,6 @@ def _is_loopback(address: str) -> bool:
     return address.endswith(_LOOPBACK[0]) if four else address == _LOOPBACK[1]
 
 
-def _program(pid: int) -> tuple[str, str]:
-    path = processes.link(pid, "exe").removesuffix(" (deleted)")
-    return processes.read(pid, "comm").strip(), path
-
-
 class Listeners:
     """One look at the host."""
 
@@ -46,7 +41,7 @@ class Listeners:
         """Without `look` nothing runs and nothing listens."""
         held, pids = (sockets(), processes.all_pids()) if look else ((), ())
         self._sockets = {f"socket:[{each.inode}]": each for each in held}
-        self._programs = {pid: _program(pid) for pid in pids}
+        self._programs = {pid: processes.program(pid) for pid in pids}
 
     def runs(self, *names: str) -> bool:
         return any(name in names for name, _ in self._programs.values())

@@ -72,6 +72,11 @@ def birth(pid: int, loop: Loop | None = None) -> str | None:
     return fields[19] if fields and fields[0] != "Z" else None
 
 
+def program(pid: int) -> tuple[str, str]:
+    """A process's name, and the path of its program."""
+    return read(pid, "comm").strip(), link(pid, "exe").removesuffix(" (deleted)")
+
+
 def all_pids() -> list[int]:
     try:
         return [int(entry) for entry in os.listdir("/proc") if entry.isdigit()]

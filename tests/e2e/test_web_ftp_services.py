@@ -1,12 +1,17 @@
-"""Real vsftpd and nginx, guarded beside sshd."""
+"""Real vsftpd, Pure-FTPd and nginx, guarded beside sshd."""
 
+import socket
+import struct
+from contextlib import ExitStack
 from urllib.parse import quote
 
 import pytest
 
-from tests.lab import FRIEND, GUESSER, GUESSER6, rulebook, wait_for
-from tests.lab.web_ftp_servers import Nginx, Vsftpd
+from tests.e2e.loggers import append, start_journald
+from tests.lab import FRIEND, GUESSER, GUESSER6, PASSWORD, rulebook, wait_for
+from tests.lab.web_ftp_servers import Nginx, PureFtpd, Vsftpd
 
+RESET = struct.pack("ii", 1, 0)  # to linger for no time
 SERVERS = {"vsftpd": Vsftpd, "nginx": Nginx}
 
 
@@ -55,6 +60,51 @@ def test_an_ftp_name_blames_no_one_else(server):
     wait_for(lambda: blocked(server), "a block")
     assert blocked(server) == {GUESSER}
     assert ftp.login(FRIEND)
+
+
+def test_a_reverse_name_blames_its_owner_and_not_the_client_that_it_spells(server):
+    impatient = "203.0.113.5"
+    names = {GUESSER: FRIEND, GUESSER6: "guesser.example", impatient: FRIEND, FRIEND: "a.example"}
+    server.write("/etc/hosts", "".join(f"{address} {name}\n" for address, name in names.items()))
+    start_journald(server)
+    ftp = PureFtpd(server)
+    daemon = guard(server, "pure-ftpd", "0,10m = '^bob$'")
+    with ExitStack() as stack:
+        clients = {address: stack.enter_context(ftp.connect(address)) for address in names}
+        daemon.expect("New connection from", count=len(names))
+        for address in names.keys() - {FRIEND}:
+            clients[address].sendcmd("USER bob")
+            clients[address].putcmd("PASS wrong")
+        clients[impatient].sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET)
+        clients[impatient].close()
+        daemon.expect(rf"\(\?@{FRIEND}\) \[WARNING\]", count=2)
+        daemon.expect(r"\(\?@guesser.example\) \[WARNING\]")
+        assert blocked(server) == {GUESSER, "2001:db8:66::/64", impatient}
+        assert clients[FRIEND].login("alice", PASSWORD).startswith("230")
+    assert server.json("status")["ok"]
+
+
+def test_without_pids_a_reverse_name_must_be_connected_and_status_warns(server):
+    server.write("/etc/hosts", f"{GUESSER} {FRIEND}\n")
+    server.write("/var/log/ftp.log", "")
+    ftp = PureFtpd(server)
+    guard(server, "pure-ftpd", "logsource='/var/log/ftp.log'", "0,10m = '^bob$'")
+    line = "Dec 21 07:00:00 h pure-ftpd: (?@{}) [WARNING] Authentication failed for user [bob]\n"
+    with ftp.connect(GUESSER):
+        append(server, line.format(FRIEND) + line.format(GUESSER), "/var/log/ftp.log")
+        assert wait_for(lambda: blocked(server), "a block") == {GUESSER}
+    said = server.sshdfilter("status", check=False).stdout
+    assert "does not name the writing process" in said and "held against nobody" in said
+
+
+def test_pams_line_alone_counts_for_vsftpd(server):
+    """As on Red Hat, where vsftpd keeps no log of logins."""
+    start_journald(server)
+    ftp = Vsftpd(server, "xferlog_std_format=YES\ndelay_failed_login=1\n")
+    guard(server, "vsftpd", "logsource='journal'", "0,10m = '^bob$'")
+    assert not ftp.login(GUESSER, "bob", "wrong")
+    assert wait_for(lambda: blocked(server), "a block") == {GUESSER}
+    assert server.json("status")["warnings"] == []
 
 
 @pytest.mark.parametrize("lines", [[], [f"logsource='{Nginx.error_log}'"]], ids=["usual", "error"])

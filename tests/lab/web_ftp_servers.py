@@ -1,4 +1,4 @@
-"""Real vsftpd and nginx on a lab server, and their clients.
+"""Real vsftpd, Pure-FTPd and nginx on a lab server, and their clients.
 
     ftp = Vsftpd(server)
     assert not ftp.login(GUESSER, password="wrong") and ftp.login(FRIEND)
@@ -10,10 +10,14 @@ import base64
 import ftplib
 import http.client
 from contextlib import closing
+from pathlib import Path
+
+import pytest
 
 from sshdfilter.selftest.processes import wait_for
 from sshdfilter.selftest.server import CHEAP_HASH, PASSWORD
 
+PURE_FTPD = Path(__file__).parents[2] / ".cache/pureftpd/root/usr/sbin/pure-ftpd"
 _VSFTPD = """listen=NO
 listen_ipv6=YES
 local_enable=YES
@@ -47,8 +51,38 @@ def _started(server, port, *command):
     return process
 
 
-class Vsftpd:
-    port, log = 21, "/var/log/vsftpd.log"
+class Ftp:
+    port = 21
+
+    def connect(self, source):
+        """A client that has been greeted."""
+        client = ftplib.FTP()
+        client.sock = self.server.connect(source, self.port)
+        client.file = client.sock.makefile("r", encoding="utf-8")
+        client.getresp()
+        return closing(client)
+
+    def login(self, source, user="alice", password=PASSWORD):
+        with self.connect(source) as client:
+            try:
+                client.login(user, password)
+            except (ftplib.error_perm, ConnectionResetError):  # a block cuts the connection
+                return False
+            return True
+
+
+class PureFtpd(Ftp):
+    """It logs to /dev/log, and refuses a password after three to six seconds."""
+
+    def __init__(self, server, *options):
+        if not PURE_FTPD.exists():
+            pytest.skip("needs Pure-FTPd; run tests/fetch")
+        self.server = server
+        self.process = _started(server, self.port, PURE_FTPD, "-l", "unix", *options)
+
+
+class Vsftpd(Ftp):
+    log = "/var/log/vsftpd.log"
 
     def __init__(self, server, settings=""):
         """`settings` are lines for vsftpd.conf."""
@@ -58,17 +92,6 @@ class Vsftpd:
         server.run("mkdir", "-p", "/run/vsftpd/empty")
         server.write(self.log, "", 0o600)
         self.process = _started(server, self.port, "vsftpd", "/etc/vsftpd.conf")
-
-    def login(self, source, user="alice", password=PASSWORD):
-        with closing(ftplib.FTP()) as client:
-            client.sock = self.server.connect(source, self.port)
-            client.file = client.sock.makefile("r", encoding="utf-8")
-            client.getresp()
-            try:
-                client.login(user, password)
-            except (ftplib.error_perm, ConnectionResetError):  # a block cuts the connection
-                return False
-            return True
 
 
 class Nginx:

@@ -151,18 +151,36 @@ def test_the_servers_own_stamp_is_read_also_in_a_containers_log(start):
     assert from_log("exim", line) == [(CLIENT, 1)]
 
 
-def test_an_address_that_may_be_a_name_counts_only_if_it_is_connected():
-    recogniser = ServiceRecogniser(load("pure-ftpd"), connected=CLIENT.__eq__)
-    for text in ("[WARNING] Authentication failed for user [bob]", "[INFO] bob is now logged in"):
-        assert recogniser.feed(f"(?@{CLIENT}) {text}", 7, 0)
-        assert not recogniser.feed(f"(?@{FORGED}) {text}", 7, 0)
+@pytest.mark.parametrize("name", [CLIENT, FORGED, "client.example"])
+@pytest.mark.parametrize(
+    "text", ["[WARNING] Authentication failed for user [bob]", "[INFO] bob is now logged in"]
+)
+def test_what_may_be_a_reverse_name_gives_way_to_the_writers_client(name, text):
+    connected = {7: CLIENT}
+    recogniser = ServiceRecogniser(load("pure-ftpd"), lambda pid, host: connected.get(pid))
+
+    def addresses(pid):
+        return [event.address for event in recogniser.feed(f"(?@{name}) {text}", pid, 0)]
+
+    assert (addresses(7), addresses(8)) == ([CLIENT], [])
+    recogniser.feed(f"(?@{name}) [INFO] New connection from {name}", 7, 0)
+    connected.clear()
+    assert addresses(7) == [CLIENT]
+
+
+def test_a_witness_that_names_nobody_is_no_fault_where_the_server_reports_too():
+    recogniser = ServiceRecogniser(load("vsftpd"))
+    assert not recogniser.feed(pam("a.example").replace("dovecot", "vsftpd"), 7, 0)
+    assert recogniser.faults(0)
+    assert recogniser.feed(f'[alice] FAIL LOGIN: Client "{CLIENT}"', 8, 1)
+    assert not recogniser.faults(1)
 
 
 @pytest.mark.parametrize(
     ("pack", "counted", "hidden", "cure"),
     [
         ("pure-ftpd", "(?@{}) [WARNING] Authentication failed for user [a]", "a.example", "-H"),
-        ("vsftpd", pam("{}").replace("dovecot", "vsftpd"), "a.example", "reverse_lookup_enable"),
+        ("vsftpd", pam("{}").replace("dovecot", "vsftpd"), "a.example", "dual_log_enable"),
         ("mysql", "[Warning] Access denied for user 'a'@'{}'", "a.example", "skip_name_resolve"),
         ("exim", EXIM.replace("(c)", "({})"), "a" * 9000, "acl_smtp_helo"),
     ],
