@@ -33,6 +33,7 @@ class LineBreakFilter(Generic[_Item]):
     """
 
     def __init__(self, pack: ServicePack, live: bool) -> None:
+        self.doubted = 0  # the failures left out
         self._pack = pack
         self._spans = [span for span in (pack.spans, pack.spans_live if live else None) if span]
         self._recogniser = ServiceRecogniser(pack)
@@ -83,6 +84,8 @@ class LineBreakFilter(Generic[_Item]):
         if not line.authors:
             return True
         match = self._recogniser.match(line.text)
-        if match is None or line.authors != {match.address}:
+        if not match or self._pack.patterns[match.pattern].role not in (FAILED, INVALID, SUSPECT):
             return False
-        return self._pack.patterns[match.pattern].role in (FAILED, INVALID, SUSPECT)
+        believed = line.authors == {match.address}
+        self.doubted += not believed
+        return believed

@@ -45,7 +45,10 @@ def _status_of(protection: Protection) -> dict[str, Any]:
         blocker.store.fault,
     ]
     warnings = [monitor.proxies.warning if config.pack else None, fleet.warning if fleet else None]
-    warnings += [monitor.clients and monitor.clients.warning, *protection.sources.warnings()]
+    warnings += [
+        monitor.clients.warning if monitor.clients else None,
+        *protection.sources.warnings(),
+    ]
     return {
         "ok": not any(faults),
         "faults": list(filter(None, faults)),

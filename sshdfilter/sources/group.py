@@ -129,7 +129,8 @@ class Sources:
         return [*filter(None, faults), *self._of_lookalikes(blinding=True)]
 
     def warnings(self) -> list[str]:
-        return self._of_lookalikes(blinding=False)
+        doubts = filter(None, (channel.warning for channel in self._sources))
+        return [*doubts, *self._of_lookalikes(blinding=False)]
 
     def _of_lookalikes(self, blinding: bool) -> list[str]:
         met = self._lookalikes

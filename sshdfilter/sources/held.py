@@ -13,6 +13,7 @@ from sshdfilter.system.loop import Loop, Timer
 # Two pauses without a record have a turn of the loop between them, in which the source is read.
 _PAUSE = 0.002
 _QUIET_PAUSES = 2
+_WARNING_TIME = 3600
 
 
 class HeldRecords:
@@ -30,6 +31,16 @@ class HeldRecords:
         self._filter: LineBreakFilter[Record] = LineBreakFilter(pack, live=True)
         self._timer: Timer | None = None
         self._quiet = 0
+        self._doubted, self._warn_until = 0, 0.0
+
+    @property
+    def warning(self) -> str | None:
+        if time.monotonic() >= self._warn_until:
+            return None
+        return (
+            f"wrong passwords left out, since a client may have forged their lines: {self._doubted}"
+            '; see "Line breaks from the client" in service-packs.md'
+        )
 
     def take(self, record: Record) -> None:
         self._quiet = 0
@@ -43,6 +54,10 @@ class HeldRecords:
 
     def _pass_on(self, records: list[Record]) -> None:
         due = self._filter.due
+        if self._filter.doubted:
+            now = time.monotonic()
+            self._doubted = self._filter.doubted + (self._doubted if now < self._warn_until else 0)
+            self._filter.doubted, self._warn_until = 0, now + _WARNING_TIME
         if due is not None and self._timer is None:
             self._timer = self._loop.later(max(due - time.monotonic(), _PAUSE), self._release)
         for record in records:

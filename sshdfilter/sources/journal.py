@@ -87,6 +87,13 @@ class Query:
             self._reading.on_lookalike(_cause(entry, doubt), int(sender) if sender else None)
         return None
 
+    def is_whole(self, entry: Entry) -> bool:
+        """Whether a service sent this itself, and not line by line through stderr or `logger`."""
+        pack = self._reading.pack
+        if not pack or field(entry, "_TRANSPORT") != "syslog":
+            return False
+        return pack.runs_as(field(entry, "_COMM"), field(entry, "_EXE"))
+
 
 def _cause(entry: Entry, doubt: str | None) -> str:
     if doubt == entries.CONTAINER:
@@ -170,7 +177,8 @@ class Journal:
         query = self._query
         on_stderr, skipped = query.on_stderr, query.skipped
         if record := query.record_of(entry):
-            self._channel.deliver(record)
+            whole = query.is_whole(entry)
+            (self._channel.deliver_whole if whole else self._channel.deliver)(record)
             if query.container and record.pid is None and self._channel.reading.server.sshdname:
                 self._channel.warn_of_raw_lines()
         self._channel.skipped += query.skipped - skipped

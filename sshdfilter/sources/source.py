@@ -48,7 +48,7 @@ class Channel:
         self.loop = loop
         self.name = name
         self.reading = reading
-        self.deliver = deliver
+        self.deliver = self.deliver_whole = deliver  # a line; a message that cannot be a piece
         self._held: HeldRecords | None = None
         if reading.pack and (reading.pack.spans or reading.pack.spans_live):
             from sshdfilter.sources import held
@@ -62,6 +62,11 @@ class Channel:
         self._logged: str | None = None
         self._timer: Timer | None = None
         self._waiting: deque[tuple[Callable[[str], None], deque[str]]] = deque()
+
+    @property
+    def warning(self) -> str | None:
+        doubt = self._held.warning if self._held else None
+        return doubt and f"logsource {self.name}: {doubt}"
 
     @property
     def busy(self) -> bool:

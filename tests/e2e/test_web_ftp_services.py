@@ -107,6 +107,18 @@ def test_pams_line_alone_counts_for_vsftpd(server):
     assert server.json("status")["warnings"] == []
 
 
+def test_no_line_hides_a_guess_that_the_server_sends_to_the_journal_itself(server):
+    start_journald(server)
+    web = Nginx(server, "error_log syslog:server=unix:/dev/log,nohostname;")
+    daemon = guard(server, "nginx", "logsource='journal'")
+    false = f'\n*1 user "alice": password mismatch, client: {FRIEND}, server: x\n'
+    for _ in range(3):
+        assert web.get(GUESSER, quote(f"/x{false}")) == 404
+        assert not web.login(GUESSER, password="wrong")
+    daemon.expect(f"blocked {GUESSER}")
+    assert blocked(server) == {GUESSER}
+
+
 @pytest.mark.parametrize("lines", [[], [f"logsource='{Nginx.error_log}'"]], ids=["usual", "error"])
 def test_pages_and_false_lines_blame_no_one(server, lines):
     web = Nginx(server)
@@ -125,6 +137,7 @@ def test_pages_and_false_lines_blame_no_one(server, lines):
     strangers = (f"203.0.113.{number}" for number in range(1, 255))
     wait_for(lambda: web.login(next(strangers), "nosuch") or "was not found" in daemon.output)
     assert blocked(server) == set()
+    assert "a client may have forged their lines" in server.sshdfilter("status").stdout
 
     guess_until_blocked(server, web, GUESSER, headers={"Referer": ending, "X-Real-IP": FRIEND})
     assert blocked(server) == {GUESSER}

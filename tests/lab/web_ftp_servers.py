@@ -99,9 +99,9 @@ class Nginx:
 
     port, error_log, access_log = 80, "/var/log/nginx/error.log", "/var/log/nginx/access.log"
 
-    def __init__(self, server):
+    def __init__(self, server, settings=""):
         self.server = server
-        server.write("/etc/nginx/nginx.conf", _NGINX)
+        server.write("/etc/nginx/nginx.conf", _NGINX + settings)
         server.write("/etc/nginx/passwords", f"alice:{CHEAP_HASH}\n")
         server.write("/run/www/private/index.html", "private\n")
         server.run("mkdir", "-p", "/var/log/nginx")

@@ -4,6 +4,8 @@ import math
 import subprocess
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from sshdfilter.config import service_packs
 from sshdfilter.core.line_breaks import HOLD, LONGEST_SPAN, LineBreakFilter
@@ -84,6 +86,30 @@ def test_a_name_that_makes_every_line_look_whole(name):
 def test_one_false_line_does_not_vouch_for_another(padding):
     lines = MESSAGES["mysql"][0].format(text=f"'@'{OTHER}'\n{padding}", address=CLIENT).split("\n")
     assert blamed("mysql", lines * 8) == []
+
+
+def test_only_the_line_just_before_another_address_is_in_doubt():
+    lines = [failure("mysql", each) for each in (CLIENT, CLIENT, CLIENT, OTHER, OTHER)]
+    assert blamed("mysql", lines) == [CLIENT, CLIENT, OTHER, OTHER]
+
+
+HEADERS = ["\n", "\n260301 1:00:00 [a] ", "\n2026-03-01 10:00:05 4 [Warning] "]
+PIECES = [*HEADERS, "Access denied for user '", f"'@'{OTHER}'", "'@''", "'", "\x01" * 9, "x" * 9]
+PIECES += [f"{each}Access denied for user ''@'{OTHER}'" for each in HEADERS]
+PIECES += [" (using password: YES)", "' is too long", "' to database '"]
+
+
+@settings(max_examples=600)
+@given(st.lists(st.lists(st.sampled_from(PIECES), max_size=6).map("".join), min_size=1, max_size=3))
+def test_no_text_of_a_database_client_blames_another(texts):
+    for message, longest in [
+        MESSAGES["mysql"],
+        ("2026-03-01 10:00:05 4 [Warning] Access denied for user 'a'@'%' to database '{text}'", 64),
+        ("2026-03-01 10:00:05 4 [Warning] Aborted connection 4 user: '{text}' host: 'a' (b)", 48),
+        ("2026-03-01T10:00:05.1Z 4 [Note] [Server] Identifier name '{text}' is too long", 100),
+    ]:
+        log = "\n".join(message.format(text=text[:longest], address=CLIENT) for text in texts)
+        assert OTHER not in blamed("mysql", log.replace("\x01", "#001").split("\n"))
 
 
 def test_a_client_cannot_write_its_own_login():
