@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 from sshdfilter.core.options import Options
 from sshdfilter.errors import Fault
-from sshdfilter.system.locks import lock_state
+from sshdfilter.system.locks import held, lock_state
 
 _VERSION = 1
 _PATIENCE = 600
@@ -67,13 +67,7 @@ def save(options: Options, feeds: Mapping[str, Feed]) -> None:
     os.replace(f"{path}.new", path)
 
 
-@contextmanager
-def locked(options: Options) -> Iterator[None]:
+def locked(options: Options) -> AbstractContextManager[None]:
     """Keeps a refresh from bringing back a feed that is being removed."""
     lock = lock_state(f"{options.chain}.feeds", _PATIENCE)
-    if lock is None:
-        raise Fault("another sshdfilter is still at work on the feeds; try again")
-    try:
-        yield
-    finally:
-        os.close(lock)
+    return held(lock, "another sshdfilter is still at work on the feeds; try again")

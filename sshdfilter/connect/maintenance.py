@@ -16,7 +16,7 @@ from sshdfilter.core.decisions import announcement
 from sshdfilter.core.options import Options
 from sshdfilter.core.rulebook import wants_mail
 from sshdfilter.errors import Fault
-from sshdfilter.system.locks import lock_state
+from sshdfilter.system.locks import held, lock_state
 from sshdfilter.system.log import Log
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import FOREVER
@@ -145,8 +145,8 @@ class _Maintenance:
         from sshdfilter.alerts.mailer import Mailer
 
         config = self._config
-        held, clock = stored.meta.get("mail"), stored.clock.now
-        mailer = Mailer(self._loop, self._log, self._options, config.path, held, clock)
+        earlier, clock = stored.meta.get("mail"), stored.clock.now
+        mailer = Mailer(self._loop, self._log, self._options, config.path, earlier, clock)
         self._mailer = mailer
         for event, decision in self._catch_up.blocked:
             dirty = config.users.dirty(event.kind, event.user)
@@ -173,13 +173,10 @@ class _Maintenance:
         result = jobs.run(command, _DNS_PATIENCE + 10, self._loop)
         found = {} if result.status else json.loads(result.out)
         lock = lock_state(self._options.chain, _DNS_PATIENCE)
-        if lock is None:
-            return
-        try:
-            with suppress(Fault), closing(StoredState(self._config, self._log)) as stored:
-                old = stored.meta.get("names", {})
-                stored.save(
-                    names={name: found.get(name) or old.get(name, []) for name in self._names}
-                )
-        finally:
-            os.close(lock)
+        with (
+            suppress(Fault),  # they are looked up again at their next turn
+            held(lock, "the state is in use"),
+            closing(StoredState(self._config, self._log)) as stored,
+        ):
+            old = stored.meta.get("names", {})
+            stored.save(names={name: found.get(name) or old.get(name, []) for name in self._names})

@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import signal
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, closing, suppress
 
 from sshdfilter import __version__
 from sshdfilter.control.client import Remote
@@ -21,26 +21,19 @@ from sshdfilter.install.purge import state_files
 from sshdfilter.install.record import Record
 from sshdfilter.install.service import Commands, perform
 from sshdfilter.state import database
-from sshdfilter.system.locks import try_lock
+from sshdfilter.system.locks import held, try_lock
 
 _LOCK = "/var/run/sshdfilter.install"
 _NOT_RUNNING = "the filter is not running; the system's log says why"
 
 
-@contextmanager
-def alone() -> Iterator[None]:
+def alone() -> AbstractContextManager[None]:
     if os.geteuid():
         raise Fault("only root can change sshd's service; run this with sudo")
     try:
-        lock = try_lock(_LOCK)
+        return held(try_lock(_LOCK), "another install or uninstall is at work; wait for it")
     except OSError as error:
         raise Fault(f"cannot lock {_LOCK}: {error.strerror}") from error
-    if lock is None:
-        raise Fault("another install or uninstall is at work; wait for it")
-    try:
-        yield
-    finally:
-        os.close(lock)
 
 
 def see_it_through() -> None:

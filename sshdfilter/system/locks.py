@@ -5,6 +5,10 @@ from __future__ import annotations
 import fcntl
 import os
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sshdfilter.errors import Fault
 
 
 def run_path(kind: str, chain: str) -> str:
@@ -32,3 +36,14 @@ def lock_state(chain: str, patience: float) -> int | None:
     while (lock := try_lock(run_path("lock", chain))) is None and time.monotonic() <= deadline:
         time.sleep(0.002)
     return lock
+
+
+@contextmanager
+def held(lock: int | None, busy: str) -> Iterator[None]:
+    """Lets go of a lock at the end of the block. Raises Fault with `busy` if it was not had."""
+    if lock is None:
+        raise Fault(busy)
+    try:
+        yield
+    finally:
+        os.close(lock)
