@@ -40,9 +40,7 @@ def _problems(config: Config) -> list[Problem]:
 
         found += notify_warnings(config)
     if config.sections or config.options.services or os.path.isdir(OWN_FOLDER):
-        from sshdfilter.config import services
-
-        found += services.doubts(config)
+        found += lint.service_problems(config)
     return sorted(found, key=lambda each: (each.path != config.path, each.path, each.line))
 
 

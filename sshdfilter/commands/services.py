@@ -8,7 +8,7 @@ from typing import Any
 
 from sshdfilter.commands import common
 from sshdfilter.config import service_packs
-from sshdfilter.config.services import listening_of
+from sshdfilter.config.service_config import listening_of
 from sshdfilter.core.config import Config
 from sshdfilter.daemon import access
 from sshdfilter.errors import Fault

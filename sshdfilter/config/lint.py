@@ -8,8 +8,9 @@ from collections.abc import Iterator, Sequence
 
 from sshdfilter.addresses import Network, parse_address
 from sshdfilter.config.problems import shown
-from sshdfilter.core.config import Config, Problem
+from sshdfilter.core.config import ALL_PORTS, Config, Problem
 from sshdfilter.core.network_patterns import may_match_some
+from sshdfilter.errors import Fault
 from sshdfilter.resources import resource
 
 _PORT = r"(?:[0-9]{1,5}(?:[:-][0-9]{1,5})?|ssh)\b"
@@ -99,6 +100,29 @@ def _doubts(config: Config) -> Iterator[tuple[int, str]]:
     for name in (*_FILES, "sshdpath") if starts_sshd else _FILES:
         if name in lines and (path := getattr(options, name)) and _missing(path):
             yield lines[name], f"{name} {shown(path)} does not exist; expected a file"
+
+
+def service_problems(config: Config) -> Iterator[Problem]:
+    """Packs that misread their own samples, and blocks too wide or void."""
+    from sshdfilter.config import service_packs
+
+    for name in service_packs.names():
+        try:
+            pack = service_packs.load(name)
+        except Fault as fault:
+            if name not in config.sections:
+                yield Problem(config.path, 0, str(fault), error=False)
+            continue
+        if name in config.services or pack.path.startswith(service_packs.OWN_FOLDER):
+            for message in service_packs.sample_faults(pack):
+                yield Problem(config.path, 0, message, contained=True)
+    for name, service in config.services.items():
+        if ALL_PORTS in service.options.ports:
+            message = f"with ports=all, a block for {name} closes SSH to that address too"
+            yield Problem(config.path, 0, message, error=False)
+        if service.options.firewall == "hosts":
+            message = f"firewall=hosts cannot block {name}'s ports; use firewall=nftables"
+            yield Problem(config.path, 0, message, contained=True)
 
 
 def warnings(config: Config) -> list[Problem]:

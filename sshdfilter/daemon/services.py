@@ -5,7 +5,8 @@ from __future__ import annotations
 from functools import partial
 
 from sshdfilter.alerts.mailer import Mailer
-from sshdfilter.config.services import as_found, existing_logs
+from sshdfilter.config.service_config import existing_logs
+from sshdfilter.config.services import as_found
 from sshdfilter.control.server import Server
 from sshdfilter.core.config import Config
 from sshdfilter.daemon.operations import perform

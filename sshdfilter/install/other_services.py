@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from sshdfilter import config as rulebooks
 from sshdfilter.config import service_packs
-from sshdfilter.config.services import chain_of, listening_of
+from sshdfilter.config.service_config import chain_of, listening_of
 from sshdfilter.core.config import AUTO, Config
 from sshdfilter.errors import Fault
 from sshdfilter.state import database
