@@ -40,5 +40,5 @@ def run(arguments: argparse.Namespace) -> int:
             else:
                 yield f"blocked {each} {lasting(arguments.time)}"
 
-    outcome = changes.Outcome([common.options_of(arguments)], change)
+    outcome = changes.Outcome([common.one_service(arguments)], change)
     return outcome.conclude(arguments, outcome.lines(describe))

@@ -55,7 +55,7 @@ def services_of(arguments: argparse.Namespace) -> list[Config]:
     return [chosen]
 
 
-def options_of(arguments: argparse.Namespace) -> Config:
+def one_service(arguments: argparse.Namespace) -> Config:
     """For the service named, or else for SSH."""
     return services_of(arguments)[0]
 

@@ -64,7 +64,7 @@ def _without_networks(blocks: list[Item]) -> list[Item]:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.json and arguments.format in _FOREIGN:
         raise UsageFault(f"--format {arguments.format} is not JSON; give one of the two")
-    config = common.options_of(arguments)
+    config = common.one_service(arguments)
     with session(config) as ask:
         rows, allowed = _without_feeds(ask("list")["rows"]), ask("list", allowed=True)["rows"]
     blocks = [item for row in rows for item in _around_holes(row)]

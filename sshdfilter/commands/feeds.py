@@ -134,10 +134,10 @@ def _results(arguments: argparse.Namespace) -> Iterator[Answer]:
         for config in common.services_of(arguments):
             yield from (_update(config, name) for name in subscriptions.load(config.options))
     elif arguments.remove_feed:
-        yield _remove(common.options_of(arguments), arguments.remove_feed)
+        yield _remove(common.one_service(arguments), arguments.remove_feed)
     else:
         new = Feed(arguments.file.strip(), arguments.format) if arguments.file else None
-        yield _update(common.options_of(arguments), arguments.feed, new)
+        yield _update(common.one_service(arguments), arguments.feed, new)
 
 
 def _check_usage(arguments: argparse.Namespace) -> None:

@@ -111,7 +111,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageFault("expected a FILE, --feed NAME URL, --refresh or --remove-feed NAME")
     if re.match("(?i)https?://", arguments.file):
         raise UsageFault("a URL needs a name: sshdfilter import --feed NAME URL")
-    rules = common.options_of(arguments)
+    rules = common.one_service(arguments)
     # Read before asking, since `export` at the other end of a pipe may need the state too.
     form, listing = reader.read(arguments.file, arguments.format, rules.service)
     total = len(listing.blocks) + len(listing.allowed)

@@ -98,7 +98,7 @@ def _request(arguments: argparse.Namespace, dialogue: Dialogue) -> Request:
 def _install(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
     plan = make(_request(arguments, dialogue))
     dialogue.say(*columns(plan.facts), "")
-    if plan.old and not plan.changes() and not change.trouble(plan.config):
+    if plan.old and not plan.changes() and not change.why_not_protecting(plan.config):
         dialogue.say("sshdfilter is already installed, and protecting: there is nothing to do.")
         return
     dialogue.show_plan([*_steps(plan), *_restart_steps(plan)])
@@ -113,7 +113,7 @@ def _install(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
         obstacles.append("no init system is running; run sshdfilter itself where you run sshd")
     _refuse(obstacles)
     if dialogue.agreed():
-        change.see_it_through()
+        change.ignore_interrupts()
         listeners = change.install(plan)
         dialogue.say(
             "sshdfilter is installed, and protecting.",
@@ -138,16 +138,16 @@ def _refresh(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
         _refuse(plan.obstacles)
         if not dialogue.agreed():
             return
-        change.see_it_through()
+        change.ignore_interrupts()
         (change.install if restart else change.write_files)(plan)
     dialogue.say("sshdfilter is restarted." if restart else "The service is stopped, and stays so.")
-    if restart and (trouble := change.trouble(plan.config)):
-        dialogue.warn(trouble)
+    if restart and (fault := change.why_not_protecting(plan.config)):
+        dialogue.warn(fault)
 
 
 def run(arguments: argparse.Namespace) -> int:
     dialogue = Dialogue(arguments)
-    with nullcontext() if arguments.dry_run else change.alone():
+    with nullcontext() if arguments.dry_run else change.install_lock():
         (_refresh if arguments.refresh else _install)(arguments, dialogue)
     dialogue.finish()
     return 0

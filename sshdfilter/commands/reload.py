@@ -17,7 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        answer = access.ask(common.options_of(arguments), "reload")
+        answer = access.ask(common.one_service(arguments), "reload")
     except Fault as fault:
         common.show(
             arguments, {"ok": False, "reloaded": False, "problems": [str(fault)], "notices": []}, ()

@@ -44,7 +44,7 @@ def _row(name: str, config: Config, listeners: Listeners, live: dict[str, Any]) 
 
 
 def run(arguments: argparse.Namespace) -> int:
-    config, listeners, root = common.options_of(arguments), Listeners(), not os.geteuid()
+    config, listeners, root = common.one_service(arguments), Listeners(), not os.geteuid()
     status = access.ask(config, "status") if root else {}
     live = {each["name"]: each for each in status.get("services", ())}
     names = sorted({*service_packs.names(), *config.sections})

@@ -33,7 +33,7 @@ def _line(outcome: dict[str, Any]) -> str:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    config = common.options_of(arguments)
+    config = common.one_service(arguments)
     routes = routes_of(config.options).values()
     # An error in a route's options takes that route off the list.
     errors = [str(problem) for problem in config.problems if problem.error]

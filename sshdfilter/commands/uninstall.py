@@ -68,7 +68,7 @@ def _uninstall(arguments: argparse.Namespace, dialogue: Dialogue) -> None:
     dialogue.show_plan([*steps, *(f"delete {path}" for path in purged)])
     if not dialogue.agreed():
         return
-    change.see_it_through()
+    change.ignore_interrupts()
     if noted:
         listeners = change.uninstall(noted, config, listeners)
         dialogue.say("sshdfilter is uninstalled.")
@@ -89,8 +89,8 @@ def run(arguments: argparse.Namespace) -> int:
     dialogue = Dialogue(arguments)
     if arguments.config:
         # A mistyped name would stand for the default chain, whose state --purge would delete.
-        common.options_of(arguments)
-    with change.alone():
+        common.one_service(arguments)
+    with change.install_lock():
         _uninstall(arguments, dialogue)
     dialogue.finish()
     return 0

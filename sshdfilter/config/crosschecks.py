@@ -33,7 +33,7 @@ def _installed(package: str) -> bool:
     return any(finder.find_spec(package, None) for finder in finders)
 
 
-class Settings:
+class OptionValues:
     """The options as they are read, each with its line."""
 
     def __init__(self, defaults: dict[str, Any], problems: Problems) -> None:

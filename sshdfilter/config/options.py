@@ -12,7 +12,7 @@ from typing import Any
 
 from sshdfilter.config import values
 from sshdfilter.config.arithmetic import worked_out
-from sshdfilter.config.crosschecks import Settings
+from sshdfilter.config.crosschecks import OptionValues
 from sshdfilter.config.lines import Line, assignment, value_of
 from sshdfilter.config.patterns import BadPattern
 from sshdfilter.config.problems import Problems, unexpected
@@ -55,7 +55,7 @@ class _Reader:
         self._validator = self._validate.Validator(values.checks(problems))
         default = self._validator.get_default_value
         defaults = {name: default(check) for name, check in specification().items()}
-        self.settings = Settings(defaults, problems)
+        self.settings = OptionValues(defaults, problems)
 
     def line(self, number: int, text: str) -> None:
         name, rest = assignment(text) or ("", "")

@@ -9,8 +9,8 @@ from __future__ import annotations
 import re
 
 from sshdfilter.addresses import Network, netmask, parse_network
-from sshdfilter.firewalls.listed import Endpoint, Listed, RuleList
 from sshdfilter.firewalls.protocol import Steps
+from sshdfilter.firewalls.rule_list import Endpoint, Listed, RuleList
 
 # IPv4's rule 1 is the system's, and cannot be moved.
 _TOP = {4: 2, 6: 1}

@@ -37,7 +37,7 @@ _SETTLED = 5
 
 
 @contextmanager
-def _hurried() -> Iterator[None]:
+def _real_time_priority() -> Iterator[None]:
     """Runs ahead of all ordinary processes, where the system allows it.
 
     Each connection is hashing a password just then, in a scheduling group of its own, against
@@ -135,7 +135,7 @@ class Cutoff:
         self._targets, self._also = set(), set()
         if targets or also:
             started = process_time()
-            with _hurried():
+            with _real_time_priority():
                 self._look(_coming_from(targets), also, _PAUSES)
             rest = min(_REST * (process_time() - started), _LONGEST_REST)
             self._resting = self._loop.later(rest, self._begin)

@@ -9,8 +9,8 @@ import re
 from socket import getservbyname
 
 from sshdfilter.addresses import parse_network
-from sshdfilter.firewalls.listed import Endpoint, Listed, RuleList
 from sshdfilter.firewalls.protocol import Blocks, Refused, Steps, label, version
+from sshdfilter.firewalls.rule_list import Endpoint, Listed, RuleList
 
 _FLAGS = {4: (), 6: ("-6",)}
 _LISTED = re.compile(

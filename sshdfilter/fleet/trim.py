@@ -14,13 +14,13 @@ _LINGER = 600
 _MOST_LONG = 200_000
 
 
-class _Sieve:
+class _DeadEntries:
     def __init__(self, now: float) -> None:
         self._now = now
         self._long: dict[str, list[tuple[str, bytes]]] = {}
         self._noted = 0
 
-    def dead(self, entry: Entry) -> list[bytes]:
+    def of(self, entry: Entry) -> list[bytes]:
         """The entries that this one makes or shows to be dead, oldest first."""
         try:
             message = parse(entry.fields, 0, entry.stored)
@@ -51,9 +51,9 @@ class _Sieve:
 
 def trim(hub: Hub) -> Iterator[None]:
     """A page at each step. The last entry stays: its loss would tell the members of a wipe."""
-    sieve, last, after = _Sieve(hub.time()), order(hub.last()), START
+    finder, last, after = _DeadEntries(hub.time()), order(hub.last()), START
     while page := [entry for entry in hub.page(after) if order(entry.id) < last]:
-        if dead := [each for entry in page for each in sieve.dead(entry)]:
+        if dead := [each for entry in page for each in finder.of(entry)]:
             hub.delete(dead)
         after = page[-1].id
         yield

@@ -27,7 +27,7 @@ _LOCK = "/var/run/sshdfilter.install"
 _NOT_RUNNING = "the filter is not running; the system's log says why"
 
 
-def alone() -> AbstractContextManager[None]:
+def install_lock() -> AbstractContextManager[None]:
     if os.geteuid():
         raise Fault("only root can change sshd's service; run this with sudo")
     try:
@@ -36,7 +36,7 @@ def alone() -> AbstractContextManager[None]:
         raise Fault(f"cannot lock {_LOCK}: {error.strerror}") from error
 
 
-def see_it_through() -> None:
+def ignore_interrupts() -> None:
     """From here on, neither Ctrl-C nor a dropped session may leave the work half done."""
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGTERM, signal.SIGTSTP):
         # Not SIG_IGN, which an sshd that we start would inherit.
@@ -50,7 +50,7 @@ def daemon_runs(config: Config) -> bool:
     return remote is not None
 
 
-def _trouble_now(config: Config) -> str | None:
+def _status_fault(config: Config) -> str | None:
     remote = Remote.open(config.options)
     if remote is None:
         return _NOT_RUNNING
@@ -64,7 +64,7 @@ def _trouble_now(config: Config) -> str | None:
     return "; ".join(status["faults"]) or None
 
 
-def _insist(problem: Callable[[], str | None], patience: float = 20) -> None:
+def _wait_until_gone(problem: Callable[[], str | None], patience: float = 20) -> None:
     deadline = time.monotonic() + patience
     while said := problem():
         if time.monotonic() > deadline:
@@ -72,10 +72,10 @@ def _insist(problem: Callable[[], str | None], patience: float = 20) -> None:
         time.sleep(0.2)
 
 
-def trouble(config: Config) -> str | None:
+def why_not_protecting(config: Config) -> str | None:
     """Why the filter is not protecting. A fault may pass, as when a log is a moment late."""
     try:
-        _insist(lambda: _trouble_now(config), 5 if daemon_runs(config) else 0)
+        _wait_until_gone(lambda: _status_fault(config), 5 if daemon_runs(config) else 0)
     except Fault as fault:
         return str(fault)
     return None
@@ -112,7 +112,7 @@ def _go_back(why: Exception, before: Files, commands: Commands, listeners: _Sshd
             faults.append(str(fault))
     _try_each(commands)
     try:
-        _insist(listeners.fault)
+        _wait_until_gone(listeners.fault)
     except Fault as fault:
         faults.append(f"{fault}: KEEP THIS SESSION OPEN, and start sshd by hand")
     answering = f", and sshd answers at {endpoints.show(listeners.open)}" if listeners.open else ""
@@ -180,10 +180,10 @@ def install(plan: Plan) -> list[endpoints.Endpoint]:
         started = True
         for words in noted.start:
             perform(words)
-        _insist(listeners.fault)
-        _insist(lambda: None if daemon_runs(config) else _NOT_RUNNING)
+        _wait_until_gone(listeners.fault)
+        _wait_until_gone(lambda: None if daemon_runs(config) else _NOT_RUNNING)
         # Going back would not bring back the code that an upgrade has replaced.
-        if not plan.request.refresh and (said := trouble(config)):
+        if not plan.request.refresh and (said := why_not_protecting(config)):
             raise Fault(said)
     except Exception as why:
         commands: Commands = ()
@@ -216,8 +216,8 @@ def uninstall(
         put(files)
         for words in noted.resume:
             perform(words)
-        _insist(listeners.fault)
-        _insist(lambda: "the filter is still running" if daemon_runs(config) else None)
+        _wait_until_gone(listeners.fault)
+        _wait_until_gone(lambda: "the filter is still running" if daemon_runs(config) else None)
     except Exception as why:
         raise Fault("\n".join(_go_back(why, before, noted.start, listeners))) from why
     put({record.PATH: None})

@@ -130,7 +130,7 @@ def _wrap(init: Init, service: Service | None, config: Config) -> Takeover:
     return takeover
 
 
-def _noted(old: Record | None, request: Request, takeover: Takeover) -> Record:
+def _new_record(old: Record | None, request: Request, takeover: Takeover) -> Record:
     """What was there before the first run stays what `uninstall` goes back to."""
     earlier = old.originals if old else {}
     folders = missing_folders([*takeover.files, record.PATH])
@@ -167,7 +167,7 @@ def make(request: Request) -> Plan:
     source = survey.log_source(init, config.options) if standalone else WRAPPER
     files = {**_common_files(config, service, source), **takeover.files}
     files.update({path: with_line(look(path), line) for path, line in takeover.lines.items()})
-    noted = _noted(old, request, takeover._replace(files=files))
+    noted = _new_record(old, request, takeover._replace(files=files))
     # What an earlier run wrote and this one does not, goes back to what it was.
     left_over = {path: file for path, file in earlier.items() if path not in files}
     fate = "changed" if os.path.lexists(config.path) else "new"

@@ -12,7 +12,7 @@ from sshdfilter.system import connections, processes
 from sshdfilter.wrapper import handover
 
 
-def sort_out(stderr: int, listener: int, ports: Sequence[int]) -> tuple[list[Record], int]:
+def adopt_or_end(stderr: int, listener: int, ports: Sequence[int]) -> tuple[list[Record], int]:
     """Ends the connections that have not logged in and that we cannot hear.
 
     Returns the first record of each that we can, and how many were ended.

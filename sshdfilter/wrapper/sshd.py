@@ -180,7 +180,7 @@ class Sshd:
             self._tell_waiting(None)
 
     def _meet_earlier_connections(self, pid: int) -> None:
-        records, ended = earlier_run.sort_out(self._stderr.fd, pid, self.ports)
+        records, ended = earlier_run.adopt_or_end(self._stderr.fd, pid, self.ports)
         for record in records:
             self._on_record(record)
         if ended:

@@ -192,7 +192,7 @@ def test_only_an_offer_of_keys_is_an_answer(said, answers):
 
 def test_it_needs_root(monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda: 1000)
-    with pytest.raises(Fault, match="sudo"), change.alone():
+    with pytest.raises(Fault, match="sudo"), change.install_lock():
         pass
 
 
