@@ -144,7 +144,10 @@ def test_a_syn_in_fragments_is_not_answered(driver, kind):
     run = driver(kind)
     assert run.start() + run.block(GUESSER6) == [None, None]
     with listening(22):
-        assert answers_a_syn_in_fragments(run.rig.server, FRIEND6)
+        # A newer kernel refuses such a packet itself, from anyone.
+        answered = answers_a_syn_in_fragments(run.rig.server, FRIEND6)
+        counters = run.rig.server.run("cat", "/proc/net/snmp6").stdout.split()
+        assert answered or counters[counters.index("Ip6InHdrErrors") + 1] != "0"
         assert not answers_a_syn_in_fragments(run.rig.server, GUESSER6)
 
 
