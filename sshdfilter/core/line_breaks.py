@@ -40,6 +40,7 @@ class LineBreakFilter(Generic[_Item]):
         self._lines: list[_Line] = []
         self._items: list[_Item] = []
         self._size = 0
+        self._unended: set[str | None] = set()  # authors of spans that last until the log is quiet
 
     @property
     def due(self) -> float | None:
@@ -50,7 +51,7 @@ class LineBreakFilter(Generic[_Item]):
         """Lines come back once more text follows them than a span can reach."""
         if not self._spans:
             return [item]
-        self._lines.append(_Line(text, now, set()))
+        self._lines.append(_Line(text, now, set(self._unended)))
         self._items.append(item)
         self._size += len(text) + 1
         if self._size < 4 * LONGEST_SPAN:
@@ -69,14 +70,20 @@ class LineBreakFilter(Generic[_Item]):
         text = "\n".join(line.text.replace("\n", " ") for line in self._lines)
         starts = [0, *accumulate(len(line.text) + 1 for line in self._lines)]
         for first in range(count):
+            if None in self._lines[first].authors & self._unended:
+                break  # nothing from here on is believed
             for span in self._spans:
                 if found := span.match(text, starts[first]):
                     author = parse_address(fields_in(found).get("address", ""))
                     for line in self._lines[first : first + found[0].count("\n") + 1]:
                         line.authors.add(author)
+                    if found.end() == len(text) and span.pattern.endswith(".*"):
+                        self._unended.add(author)
         believed = [self._items[at] for at in range(count) if self._believed(self._lines[at])]
         del self._lines[:count], self._items[:count]
         self._size -= starts[count]
+        if not self._lines:
+            self._unended.clear()
         return believed
 
     def _believed(self, line: _Line) -> bool:

@@ -113,6 +113,8 @@ class ServiceRecogniser:
         self.last_pattern = pattern.name
         if pattern.role == roles.SPLIT:
             _keep(self._split, pid, True)
+            if pattern.advice:
+                self._advised[pattern.advice, match.witness] = now
         if is_rest or pattern.role in (roles.IGNORE, roles.SPLIT):
             return ()
         if match.host is not None and self._client_of:

@@ -148,6 +148,15 @@ def test_a_flood_is_not_kept_and_cuts_no_message():
     assert (5000 - given) * 100 <= 4 * LONGEST_SPAN
 
 
+def test_a_span_without_a_bound_lasts_until_the_log_is_quiet():
+    farewell = f"Failed connection from {CLIENT}:4000 with error: ssh: disconnect, reason 11: x"
+    held = LineBreakFilter(service_packs.load("gitea"), live=True)
+    lines = [farewell, *[failure("gitea", OTHER)] * 2000]
+    assert [kept for line in lines for kept in held.add(line, line, 0)] + held.release(1) == []
+    held.add(failure("gitea", CLIENT), "later", 2)
+    assert held.release(3) == ["later"]
+
+
 def test_nothing_is_held_for_a_server_that_escapes_line_breaks():
     assert LineBreakFilter(service_packs.load("apache"), live=True).add("x", "item", 0) == ["item"]
 

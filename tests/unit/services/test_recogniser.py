@@ -192,3 +192,10 @@ def test_a_guess_that_names_nobody_is_a_fault_for_a_while(pack, counted, hidden,
     assert not recogniser.feed(counted.format(hidden), 7, 10)
     assert cure in recogniser.faults(10)[0]
     assert not recogniser.faults(10 + service_recogniser.ADVICE_TIME)
+
+
+def test_a_split_message_shows_its_advice():
+    recogniser = ServiceRecogniser(load("courier"))
+    recogniser.feed("LOGIN FAILED, user=".ljust(505, "a"), 7, 0)
+    (fault,) = recogniser.faults(1)
+    assert "authpam" in fault
