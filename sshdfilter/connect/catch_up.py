@@ -98,7 +98,7 @@ class CatchUp:
             self._carry_out(event, decision, count)
 
     def _expire(self, now: float) -> None:
-        for target in self._stored.ledger.expire(now):
+        for target in self._stored.ledger.blocks.expire(now):
             self._lift(target, "its time is up")
 
     def _carry_out(self, event: Event, decision: Decision, count: int) -> None:

@@ -94,6 +94,7 @@ class BlockTable(Table[Block]):
         return [each for each in self.rows if Network.of(each).overlaps(network)]
 
     def next_end(self) -> float:
+        """When `expire` next has work; infinite if never."""
         if self.gave_way:
             return -FOREVER
         return self._ends[0][0] if self._ends else FOREVER

@@ -11,7 +11,7 @@ from sshdfilter.core.rulebook import AddressLine, Matcher
 
 OWN = AddressLine(0, "this host's own address", exempt=True)
 
-_LOOPBACK = ("127.0.0.0/8", "::1")
+LOOPBACK = ("127.0.0.0/8", "::1")
 _MOST_REMEMBERED = 1024
 # Enough to take a pattern down to the single addresses of a /24.
 _MOST_HALVINGS = 600
@@ -70,7 +70,7 @@ class AddressPolicy:
     def set_own(self, addresses: Iterable[str]) -> None:
         self._own = set(addresses)
         self._own_networks: NetworkMap[int] = NetworkMap()
-        for target in (*_LOOPBACK, *self._own):
+        for target in (*LOOPBACK, *self._own):
             self._own_networks.add(Network.of(target), len(self._lines) - 1)
         self._changed()
 

@@ -66,18 +66,19 @@ class Ledger(Standing):
         self._has_account = has_account
         self.blocks = BlockTable(caps.blocks)
         self.tallies = Tallies(caps.addresses)
-        self.counts = self.tallies.main
-        self.separate_counts = self.tallies.separate
-        self.network_counts = self.tallies.networks
         self.offences: Table[Offence] = Table(caps.addresses)
         # Blocked networks from which someone has just logged in, for the driver to open a hole.
         self.to_refit: set[str] = set()
-
-    @property
-    def tables(self) -> dict[str, Table[Any]]:
-        counted = ("counts", "separate_counts", "network_counts")
-        names = ("blocks", *counted, "offences", "visits", "logins", "allowed")
-        return {name: getattr(self, name) for name in names}
+        self.tables: dict[str, Table[Any]] = {
+            "blocks": self.blocks,
+            "counts": self.tallies.main,
+            "separate_counts": self.tallies.separate,
+            "network_counts": self.tallies.networks,
+            "offences": self.offences,
+            "visits": self.visits,
+            "logins": self.logins,
+            "allowed": self.allowed,
+        }
 
     def blocking(self, address: str, now: float) -> list[tuple[str, Block]]:
         """The blocks that stop an address now, its own first."""
@@ -190,7 +191,7 @@ class Ledger(Standing):
         members = self.tallies.add_member(network, target, rule, now)
         if not counts.convicts_network(members, rule):
             return None
-        self.network_counts.drop(network)
+        self.tallies.networks.drop(network)
         if self.spares(network, now):  # as it is where a + pattern might match anywhere in it
             return None
         return self._block(event, network, rule, members, now)
@@ -279,14 +280,6 @@ class Ledger(Standing):
             self.lift(target, now)
             self.tallies.clear(target)
         return why
-
-    def next_expiry(self) -> float:
-        """When `expire` next has work; infinite if never."""
-        return self.blocks.next_end()
-
-    def expire(self, now: float) -> list[str]:
-        """The targets whose blocks have ended."""
-        return self.blocks.expire(now)
 
     def sweep(self, now: float) -> None:
         """Frees what has expired. Readers ignore such entries, so this is only for the space."""

@@ -200,14 +200,14 @@ class Blocker:
 
         if about:
             self._about[target] = about
-        self.enforce(target, block, enforced)
+        self.enforce(target, enforced)
         self.blocks_made += 1
         if not quiet:
             seconds = finite(block.seconds)
             self.store.note(Entry(time.time(), BLOCK, target, None, 1, seconds, block.rule))
         self._loop.at_leisure(lambda: self.hooks.placed(target, block))
 
-    def enforce(self, target: str, block: Block, done: Done | None = None) -> None:
+    def enforce(self, target: str, done: Done | None = None) -> None:
         """Puts a block in the firewall, or moves its end."""
         first = self._fresh is None
         entries = stale = self.pieces.entries(target)
@@ -293,7 +293,7 @@ class Blocker:
             self.review([self.ledger.to_refit.pop()])
         self.store.flush()
         closing = FOREVER if self.config.broken else self.pieces.next_closing()
-        due = min(self.ledger.next_expiry(), closing)
+        due = min(self.ledger.blocks.next_end(), closing)
         if self.ports and due < self._wake_for:
             if self._timer:
                 self._timer.cancel()
@@ -305,7 +305,7 @@ class Blocker:
         self._wake_for = FOREVER
         self.settle()
         evicted = set(self.ledger.blocks.gave_way)
-        for target in self.ledger.expire(self.clock.now()):
+        for target in self.ledger.blocks.expire(self.clock.now()):
             self.release(target, "the table is full" if target in evicted else "its time is up")
         self.review(self.pieces.due(self.clock.now()))
 

@@ -177,7 +177,7 @@ class Monitor:
             tell = partial(self._tell, event, decision)
             self._blocker.place(target, block, tell, about=about)
         elif outcome == decisions.EXTENDED:
-            self._blocker.enforce(target, block)
+            self._blocker.enforce(target)
             if self.engine.config.options.firewall != "null":
                 self.leaks.note(event, block, now)
         elif outcome == decisions.FORGIVEN:

@@ -10,7 +10,6 @@ from sshdfilter.alerts.mailer import Mailer
 from sshdfilter.core.config import Config
 from sshdfilter.core.events import Record
 from sshdfilter.core.options import Options
-from sshdfilter.core.tables import Block
 from sshdfilter.daemon.blocker import Blocker, Hooks
 from sshdfilter.daemon.monitor import Monitor
 from sshdfilter.daemon.names import PolicyNames
@@ -50,9 +49,13 @@ class Protection:
         on_record: Callable[[Record], object] | None,
         on_end: Callable[[], None],
     ) -> None:
-        self.blocker = Blocker(
-            loop, log, config, Hooks(self._cut, self._placed, self._released, self._pardoned)
+        hooks = Hooks(
+            enforced=lambda targets: self.monitor.cut(targets),
+            placed=lambda target, block: self.fleet.placed(target, block) if self.fleet else None,
+            released=lambda target: self.fleet.released(target) if self.fleet else None,
+            pardoned=lambda target: self.fleet.pardoned(target) if self.fleet else None,
         )
+        self.blocker = Blocker(loop, log, config, hooks)
         self.blocker.make_enforcer()
         self.names = PolicyNames(loop, log, self.blocker)
         self.monitor = Monitor(loop, log, self.blocker, mailer, on_record)
@@ -78,21 +81,6 @@ class Protection:
         return Sources(
             self._loop, self._log, config.options, self.monitor.take, self._on_end, config.pack
         )
-
-    def _cut(self, targets: list[str]) -> None:
-        self.monitor.cut(targets)
-
-    def _placed(self, target: str, block: Block) -> None:
-        if self.fleet:
-            self.fleet.placed(target, block)
-
-    def _released(self, target: str) -> None:
-        if self.fleet:
-            self.fleet.released(target)
-
-    def _pardoned(self, target: str) -> None:
-        if self.fleet:
-            self.fleet.pardoned(target)
 
     def _join_fleet(self) -> None:
         blocker = self.blocker

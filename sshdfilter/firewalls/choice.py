@@ -3,25 +3,11 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterator
 
 from sshdfilter.core.options import WRAPPER, Options
 from sshdfilter.errors import Fault
 from sshdfilter.firewalls.protocol import Firewall, Owner
-
-
-class _NoOwner:
-    """For a back end that is only asked what it can do."""
-
-    def __init__(self) -> None:
-        self.blocks: Callable[[], Iterable[tuple[str, float]]] = tuple
-        self.describe: Callable[[str], Mapping[str, str]] = lambda target: {}
-
-    def gave_way(self, target: str) -> None:
-        pass
-
-    def warn(self, message: str) -> None:
-        pass
 
 
 def _load(name: str, options: Options, owner: Owner) -> Firewall:
@@ -58,7 +44,7 @@ def candidates(options: Options, owner: Owner) -> Iterator[Firewall]:
 
 def first_choice(options: Options) -> Firewall:
     """To ask of it what it is and can do. Raises Fault."""
-    return next(candidates(options, _NoOwner()))
+    return next(candidates(options, Owner()))
 
 
 def pending_limit(firewall: Firewall) -> int:

@@ -15,7 +15,7 @@ from sshdfilter.errors import Fault
 from sshdfilter.firewalls.admissions import Admissions
 from sshdfilter.firewalls.changes import Changes, Done, Waiters, cap
 from sshdfilter.firewalls.choice import candidates, pending_limit
-from sshdfilter.firewalls.protocol import Blocks, Entries, Refused, Steps
+from sshdfilter.firewalls.protocol import Blocks, Entries, Owner, Refused, Steps
 from sshdfilter.firewalls.task import Task
 from sshdfilter.firewalls.watchdog import Watchdog
 from sshdfilter.system.log import Logger
@@ -57,14 +57,12 @@ class Enforcer:
             options = options._replace(firewalladd="", firewalldel="", max_pending=0)
             if why := _NOT_FOR_SERVICES.get(options.firewall):
                 raise Fault(f"firewall={options.firewall} cannot guard {service}: {why}")
-        self.blocks = blocks
-        self._on_gave_way = on_gave_way
-        # What a file's own commands get as $user and $event for a target.
-        self.describe = describe
+        self._blocks = blocks
         self._loop = loop
         self._log = log
         self._limit: float = options.command_timeout
-        self._untried = candidates(options, self)
+        owner = Owner(blocks, describe, lambda x: loop.soon(lambda: on_gave_way(x)), log.warning)
+        self._untried = candidates(options, owner)
         self._firewall = next(self._untried)
         self._tried = [self._firewall]
         self._changes = Changes(loop, log, self._limit, self._change_failed)
@@ -160,12 +158,6 @@ class Enforcer:
         self._changes.clear()
         self._firewall.close()
 
-    def gave_way(self, target: str) -> None:
-        self._loop.soon(lambda: self._on_gave_way(target))
-
-    def warn(self, message: str) -> None:
-        self._log.warning(message)
-
     def _begin(self, ports: Sequence[int], done: Done | None) -> None:
         self._ports = [ALL_PORTS] if ALL_PORTS in ports else sorted(set(ports))
         if not (ports or self._udp_ports):
@@ -208,7 +200,7 @@ class Enforcer:
                 firewall.close()
                 continue
             if refusals:
-                self.warn(
+                self._log.warning(
                     f"using {firewall.name}, since {self._tried[0].name} failed: {refusals[0]}"
                 )
             self._tried, self._untried = [firewall], iter(())
@@ -225,7 +217,7 @@ class Enforcer:
             raise Refused("it can block only TCP ports that are listed by number")
         if not self._guarding and (yield from firewall.intact(self._pick_witness())):
             return {}
-        blocks = {target: left for target, left in self.blocks() if left > 0}
+        blocks = {target: left for target, left in self._blocks() if left > 0}
         if firewall.longest < FOREVER:
             blocks = {target: cap(left, firewall) for target, left in blocks.items()}
         return (yield from firewall.restore(blocks))
@@ -264,7 +256,7 @@ class Enforcer:
 
     def _pick_witness(self) -> str | None:
         """One block that the firewall must hold, to stand for them all."""
-        lasting = (target for target, left in self.blocks() if left > _WITNESS_TIME)
+        lasting = (target for target, left in self._blocks() if left > _WITNESS_TIME)
         return next((target for target in lasting if target not in self._changes), None)
 
     def _check(self) -> Steps[bool]:
@@ -281,7 +273,7 @@ class Enforcer:
         if self._firewall.outdated():
             self._log.info(f"connection tracking is now on; {name} also covers forwarded ports")
         else:
-            self.warn(f"firewall rules for {name} are missing; restoring them")
+            self._log.warning(f"firewall rules for {name} are missing; restoring them")
         if self._misses <= _QUICK_REPAIRS:
             self._set_up()
             return
@@ -298,5 +290,5 @@ class Enforcer:
         """Winds up the time-outs that had to be set shorter than their blocks."""
         self._plan_rearming()
         soon = self._firewall.longest / 2
-        long = {target: left for target, left in self.blocks() if soon < left < FOREVER}
+        long = {target: left for target, left in self._blocks() if soon < left < FOREVER}
         self._changes.resume(self._firewall, long)

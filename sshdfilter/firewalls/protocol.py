@@ -53,15 +53,14 @@ class Refused(Exception):
         self.final = final  # trying again is of no use
 
 
-class Owner(Protocol):
+class Owner(NamedTuple):
     """What a back end may ask of the enforcer."""
 
-    blocks: Callable[[], Iterable[tuple[str, float]]]
-    describe: Callable[[str], Mapping[str, str]]
-
-    def gave_way(self, target: str) -> None: ...
-
-    def warn(self, message: str) -> None: ...
+    blocks: Callable[[], Iterable[tuple[str, float]]] = tuple
+    # What a file's own commands get as $user and $event for a target.
+    describe: Callable[[str], Mapping[str, str]] = lambda target: {}
+    gave_way: Callable[[str], object] = lambda target: None
+    warn: Callable[[str], object] = lambda message: None
 
 
 class Closable(Protocol):

@@ -34,7 +34,7 @@ class Blocker(Protocol):
 
     def place(self, target: str, block: Block, *, quiet: bool) -> None: ...
 
-    def enforce(self, target: str, block: Block) -> None: ...
+    def enforce(self, target: str) -> None: ...
 
     def release(self, target: str, why: str) -> None: ...
 
@@ -139,7 +139,7 @@ class Adoption:
         if old is None:
             self._blocker.place(target, block, quiet=quiet)
         else:
-            self._blocker.enforce(target, block)
+            self._blocker.enforce(target)
         return old is None
 
     def review(self, targets: Iterable[str]) -> None:
@@ -154,4 +154,4 @@ class Adoption:
                 _lift(self._blocker, target, why)
             elif block.until > latest:
                 blocks.put(target, block := block._replace(until=latest), now)
-                self._blocker.enforce(target, block)
+                self._blocker.enforce(target)

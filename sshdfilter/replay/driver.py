@@ -104,7 +104,7 @@ class Replay:
         for event, decision, count in self.engine.judge(events, self._now):
             assert decision is not None
             if decision.outcome == BLOCKED:
-                self.engine.ledger.expire(self._now)
+                self.engine.ledger.blocks.expire(self._now)
             for observer in self._observers:
                 observer.judged(event, decision, count, self._line, self)
 

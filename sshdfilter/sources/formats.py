@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, Optional
+from typing import TYPE_CHECKING, Optional
 
 from sshdfilter.core.events import Record
 from sshdfilter.core.recogniser import MAYBE_CUT
@@ -49,14 +49,6 @@ _MOST_LAYERS = 4
 _MOST_HOSTS = 4096
 
 
-class Header(NamedTuple):
-    """What a server's own header says, and the message."""
-
-    stamp: str
-    pid: int | None
-    text: str
-
-
 class LineParser:
     """One for each stream, since `last message repeated` refers to the line before."""
 
@@ -87,8 +79,8 @@ class LineParser:
     def follows(self, tag: str) -> bool:
         return compiled(self._tags).fullmatch(tag) is not None
 
-    def own_header(self, text: str) -> Header | None:
-        """For the parser of a server that writes headers of its own."""
+    def own_stamp(self, text: str) -> str | None:
+        """Of a line that begins with the server's own header. Empty if that has no time."""
         return None
 
     def parse(self, line: str) -> Record | None:
@@ -156,8 +148,8 @@ class LineParser:
         """From the outside in. The outermost stamp and tag count, and the innermost pid."""
         outer: Fields = {}
         for _ in range(_MOST_LAYERS):
-            if own := self.own_header(line):
-                return _within(outer, _as_fields(own))
+            if (stamp := self.own_stamp(line)) is not None:
+                return _within(outer, {"stamp": stamp, "text": line})
             layer = self._json(line) if line.startswith("{") else None
             layer = layer or prefix_of(line)
             if layer is None:
@@ -230,10 +222,6 @@ class LineParser:
     def first_stamp(self, lines: Iterable[str]) -> str | None:
         """Of any program's line."""
         return next(filter(None, (self._fields(line.strip()).get("stamp") for line in lines)), None)
-
-
-def _as_fields(own: Header) -> Fields:
-    return {"stamp": own.stamp, "pid": None if own.pid is None else str(own.pid), "text": own.text}
 
 
 def _within(outer: Fields, inner: Fields) -> Fields:

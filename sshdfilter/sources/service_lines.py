@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Sequence
 
 from sshdfilter.core.service_pack import SPLIT, ServicePack, fields_in
-from sshdfilter.sources.formats import Header, LineParser, Parts
+from sshdfilter.sources.formats import LineParser, Parts
 from sshdfilter.sources.headers import Fields
 from sshdfilter.sources.hosts import Hosts
 from sshdfilter.sources.server import service
@@ -33,22 +33,19 @@ class ServiceLineParser(LineParser):
         # In the server's own file any line may be a piece of a message, whatever it looks like.
         every: list[Parts | None] = []
         for line in lines:
-            own = self.own_header(line)
-            self._own_file = self._own_file or bool(own and own.stamp)
-            if self._own_file:
-                every.append((own.stamp if own else "", line, None, 1))
-            else:
-                every += super().split([line])
+            stamp = self.own_stamp(line) or ""
+            self._own_file |= bool(stamp)
+            every += [(stamp, line, None, 1)] if self._own_file else super().split([line])
         return every
 
-    def own_header(self, text: str) -> Header | None:
+    def own_stamp(self, text: str) -> str | None:
         header = self._pack.header_of(text)
         if header is None:
             return None
         tagged = _HOST_AND_TAG.match(text, header.end())
         if tagged and (tagged["pid"] or self.follows(tagged["tag"])):
             return None
-        return Header(_stamp(fields_in(header)), None, text)
+        return _stamp(fields_in(header))
 
     def _read(self, fields: Fields) -> Parts | None:
         # The rest of a split message is the same logger's next. Without pids, tags tell them apart.

@@ -97,16 +97,6 @@ class Store:
         self._channel = Channel(self._loop, link, self._answered, self._writer_died, self.flush)
         return self._channel
 
-    def _rest_later(self) -> None:
-        """An idle daemon is the smaller for having no writer."""
-        if self._rest:
-            self._rest.cancel()
-        self._rest = self._loop.later(_LINGER, self._end_idle_writer)
-
-    def _end_idle_writer(self) -> None:
-        if not self._sent:
-            self._end_writer()
-
     def _end_writer(self) -> None:
         if self._channel:
             self._channel.close()
@@ -162,7 +152,10 @@ class Store:
 
     def _answered(self, answer: dict[str, Any]) -> None:
         answered = [self._sent.popleft() for _ in range(answer["batches"])]
-        self._rest_later()
+        # An idle daemon is the smaller for having no writer.
+        if self._rest:
+            self._rest.cancel()
+        self._rest = self._loop.later(_LINGER, lambda: None if self._sent else self._end_writer())
         if answer["fault"]:
             self._take_back(answered, answer["fault"])
             return

@@ -21,7 +21,7 @@ TAG = "sshdfilt"
 _SYSLOG_SOCKETS = ("/dev/log", "/var/run/syslog", "/var/run/log")
 _MOST_WAITING = 20_000
 _LONGEST = 3900  # a pipe that polls writable takes this much without blocking
-_CREDENTIALS = struct.Struct("iII")
+CREDENTIALS = struct.Struct("iII")
 
 # Processes in whose name a message is sent, as pid, uid and gid. The first that lives is used.
 Senders = tuple[tuple[int, int, int], ...]
@@ -149,7 +149,7 @@ class Log:
     def _send_as(self, senders: Senders, link: socket.socket, data: bytes) -> None:
         """The journal files a message under the process that the kernel names as its sender."""
         for sender in senders if self._may_speak_for_others else ():
-            name = (socket.SOL_SOCKET, socket.SCM_CREDENTIALS, _CREDENTIALS.pack(*sender))
+            name = (socket.SOL_SOCKET, socket.SCM_CREDENTIALS, CREDENTIALS.pack(*sender))
             try:
                 link.sendmsg([data], [name])
                 return

@@ -12,13 +12,13 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from sshdfilter.addresses import Network, NetworkMap, parse_address
+from sshdfilter.core.exemptions import LOOPBACK
 from sshdfilter.wrapper.settings import Settings
 
 _REFUSING = re.compile(
     r"drop connection #\d+ from \[([^\]]+)\]:\d+ on \S+ (?:penalty|too many penalised)"
     r"|srclimit_penalise: (?:ipv\d: new )?([\da-f.:]+)/\d+(?:: activating| active) "
 )
-_LOOPBACK = ("127.0.0.0/8", "::1")
 # In characters. Those that do not fit are added when sshd first holds something against them.
 _LONGEST_LIST = 250
 _MOST_REMEMBERED = 1000
@@ -59,7 +59,7 @@ class Penalties:
             return []
         self._added = [each for each in self._added if self._exempt.covers(each)][:50]
         ours = ""
-        for network in dict.fromkeys((*_LOOPBACK, *self._added, *self._exempt.networks())):
+        for network in dict.fromkeys((*LOOPBACK, *self._added, *self._exempt.networks())):
             if len(ours) > _LONGEST_LIST:
                 break
             ours += f",{network}"

@@ -11,18 +11,17 @@ from __future__ import annotations
 
 import os
 import socket
-import struct
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Optional
 
+from sshdfilter.system.log import CREDENTIALS
 from sshdfilter.system.loop import Loop
 from sshdfilter.text import decode
 
 # Pid, uid and gid, where the system tells them.
 Writer = Optional[tuple[int, int, int]]
 
-_CREDENTIALS = struct.Struct("iII")
 _SO_SNDBUFFORCE = 32
 # The kernel doubles this, and charges some 800 bytes for a message.
 _ROOM = 8 << 20
@@ -96,5 +95,5 @@ class Stderr:
             writer = None
             for _, kind, body in ancillary:
                 if kind == socket.SCM_CREDENTIALS:
-                    writer = _CREDENTIALS.unpack(body)
+                    writer = CREDENTIALS.unpack(body)
             self._loop.call(self._on_message, decode(data), writer)

@@ -24,7 +24,7 @@ class Rig:
     def wait(self, seconds):
         """The targets whose blocks ended meanwhile."""
         self.now += seconds
-        return self.ledger.expire(self.now)
+        return self.ledger.blocks.expire(self.now)
 
     def does(self, kind, user=None, source=GUESSER, **more):
         return self.ledger.judge(Event(kind, source, user, **more), self.now)

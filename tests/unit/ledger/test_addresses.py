@@ -89,7 +89,7 @@ def test_a_reload_lifts_what_it_exempts_unless_forced():
     assert d.ledger.lift_if_void(GUESSER, 0) is None
     d.ledger.configure(sound(rulebook(ip=[f"+{NET}"])))
     assert [bool(d.ledger.lift_if_void(each, 0)) for each in (GUESSER, FRIEND)] == [True, False]
-    assert (list(d.ledger.blocks.rows), d.ledger.counts.rows) == ([FRIEND], {})
+    assert (list(d.ledger.blocks.rows), d.ledger.tallies.main.rows) == ([FRIEND], {})
 
 
 @pytest.mark.parametrize(

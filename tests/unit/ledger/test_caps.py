@@ -32,7 +32,7 @@ def test_a_flood_spares_exemptions_manual_blocks_and_trust():
 def test_what_gives_way_is_named_at_once_so_that_the_firewall_follows():
     d = rig("0,1d = NOID", caps=SMALL)
     flood(d, 1000)
-    assert d.ledger.next_expiry() <= d.now
+    assert d.ledger.blocks.next_end() <= d.now
     gone = d.wait(0)
     assert len(gone) == d.ledger.blocks.evicted == 1000 - len(d.ledger.blocks.rows)
     assert d.ledger.blocks.rows.keys().isdisjoint(gone)
@@ -55,7 +55,7 @@ def test_the_stalest_count_gives_way_first():
     flood(d, 98)
     d.does("failed")
     d.ledger.sweep(0)
-    assert d.ledger.counts.evicted == 0
+    assert d.ledger.tallies.main.evicted == 0
     d.does("failed", None, "192.0.2.1")
     assert (d.does("failed").tally, d.does("failed", None, FRIEND).tally) == (3, 1)
 

@@ -35,10 +35,10 @@ def test_a_count_is_forgotten_one_block_time_after_its_newest_failure(pause, tal
 def test_a_block_ends_on_time_and_all_the_chances_come_back():
     d = rig("2/1h,60 = DEFAULT")
     assert d.blocked_at() == 3
-    assert d.ledger.next_expiry() == d.now + 60
+    assert d.ledger.blocks.next_end() == d.now + 60
     assert (d.wait(59), d.blocked()) == ([], [GUESSER])
     assert (d.wait(1), d.blocked()) == ([GUESSER], [])
-    assert d.ledger.next_expiry() == FOREVER
+    assert d.ledger.blocks.next_end() == FOREVER
     assert d.blocked_at() == 3
 
 
@@ -109,7 +109,7 @@ def test_nor_by_burying_them_under_failures_that_a_login_forgives():
     d.does("failed", "root")
     d.does("failed", "root")
     assert d.blocked_at("invalid", "x", every=90) is None
-    assert len(d.ledger.counts.rows[GUESSER].failures) <= 8
+    assert len(d.ledger.tallies.main.rows[GUESSER].failures) <= 8
     d.does("accepted", "alice")
     assert d.blocked_at("failed", "root") == 1
 

@@ -214,7 +214,7 @@ class Machine(RuleBasedStateMachine):
         ends = {_text(network): it.block_end for network, it in accounts if it.block_end > now}
         assert {target: block.until for target, block in rows.items()} == ends
         assert self.firewall == rows.keys()
-        assert self.rig.ledger.next_expiry() <= min(ends.values(), default=inf)
+        assert self.rig.ledger.blocks.next_end() <= min(ends.values(), default=inf)
 
     @invariant()
     def the_firewall_stops_whoever_is_blocked_and_not_exempt(self):

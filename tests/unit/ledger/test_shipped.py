@@ -36,7 +36,7 @@ class Host:
 
     def wait(self, seconds):
         self.now += seconds
-        self.ledger.expire(self.now)
+        self.ledger.blocks.expire(self.now)
 
     def connect(self, source, messages, cut=True):
         """Says whether the connection ran to its end."""
