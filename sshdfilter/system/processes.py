@@ -14,6 +14,7 @@ from sshdfilter.system.loop import Loop
 HAS_PROC = os.path.exists("/proc/self/stat")
 # The states of a socket, as /proc writes them.
 LISTEN, _UNCONNECTED = "0A", "07"
+_PIDFD_GETFD = 438
 
 
 def read(pid: int | str, name: str) -> str:
@@ -111,13 +112,24 @@ def listening_ports(pids: Iterable[int]) -> list[int]:
     return sorted({ports[each] for pid in pids for each in files(pid) if each in ports})
 
 
-def files(pid: int) -> list[str]:
-    found = []
-    with suppress(OSError):
-        for fd in os.listdir(f"/proc/{pid}/fd"):
-            with suppress(OSError):
-                found.append(os.readlink(f"/proc/{pid}/fd/{fd}"))
-    return found
+def files(pid: int) -> dict[str, int]:
+    """What a process has open, and under which descriptor."""
+    try:
+        return {link(pid, f"fd/{fd}"): int(fd) for fd in os.listdir(f"/proc/{pid}/fd")}
+    except OSError:
+        return {}
+
+
+def copy_descriptor(pid: int, fd: int) -> int | None:
+    """None where the kernel refuses, as it does before Linux 5.6 and in most containers."""
+    with suppress(OSError, ImportError, AttributeError):
+        import ctypes
+
+        process = os.pidfd_open(pid)
+        copy: int = ctypes.CDLL(None).syscall(*map(ctypes.c_long, (_PIDFD_GETFD, process, fd, 0)))
+        os.close(process)
+        return copy if copy >= 0 else None
+    return None
 
 
 def reset_signals() -> None:

@@ -16,7 +16,6 @@ from sshdfilter.system import processes
 from sshdfilter.system.locks import run_path
 from sshdfilter.wrapper.stderr import name_prefix
 
-_PIDFD_GETFD = 438
 # Its standard input listens for the next run, and its standard output is the socket.
 _HOLDER = """import os, socket
 listening = socket.socket(fileno=0)
@@ -41,17 +40,6 @@ def writers() -> Iterator[tuple[int, int]]:
                     yield pid, found.st_ino
 
 
-def _copy_stderr(pid: int) -> int | None:
-    with suppress(OSError, ImportError, AttributeError):
-        import ctypes
-
-        process = os.pidfd_open(pid)
-        fd: int = ctypes.CDLL(None).syscall(*map(ctypes.c_long, (_PIDFD_GETFD, process, 2, 0)))
-        os.close(process)
-        return fd if fd >= 0 else None
-    return None
-
-
 def _from_holder(chain: str) -> int | None:
     with suppress(OSError), socket.socket(socket.AF_UNIX) as link:
         link.settimeout(2)
@@ -70,7 +58,7 @@ def _candidates(chain: str) -> Iterator[int | None]:
     inodes = {before.rpartition(" ")[2] for before, found, _ in rows if found}
     for pid, inode in writers() if inodes else ():
         if str(inode) in inodes:
-            yield _copy_stderr(pid)
+            yield processes.copy_descriptor(pid, 2)
 
 
 def _works(link: socket.socket) -> bool:
@@ -100,7 +88,7 @@ def leave(stderr: int, chain: str) -> None:
     pid = next((pid for pid, inode in writers() if inode == ours), None)
     if pid is None:
         return
-    if copy := _copy_stderr(pid):
+    if copy := processes.copy_descriptor(pid, 2):
         os.close(copy)
         return
     path, python = run_path("stderr", chain), os.path.realpath(sys.executable)

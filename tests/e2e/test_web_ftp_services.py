@@ -97,13 +97,26 @@ def test_without_pids_a_reverse_name_must_be_connected_and_status_warns(server):
     assert "does not name the writing process" in said and "held against nobody" in said
 
 
-def test_pams_line_alone_counts_for_vsftpd(server):
+def test_pams_line_alone_counts_for_vsftpd_also_after_a_reset(server):
     """As on Red Hat, where vsftpd keeps no log of logins."""
     start_journald(server)
-    ftp = Vsftpd(server, "xferlog_std_format=YES\ndelay_failed_login=1\n")
-    guard(server, "vsftpd", "logsource='journal'", "0,10m = '^bob$'")
-    assert not ftp.login(GUESSER, "bob", "wrong")
-    assert wait_for(lambda: blocked(server), "a block") == {GUESSER}
+    ftp = Vsftpd(server, "xferlog_std_format=YES\n")
+    wait = "auth optional pam_exec.so /run/wait\n"
+    server.write("/run/wait", "#!/bin/sh\n: > /run/checking\nread go < /run/go\n", 0o755)
+    server.write("/etc/pam.d/vsftpd", f"{wait}auth required pam_unix.so\n")
+    server.run("mkfifo", "/run/go")
+    daemon = guard(server, "vsftpd", "logsource='journal'", "0,10m = '^bob$'")
+    for source, reset in ((GUESSER, False), (GUESSER6, True), (FRIEND, True)):
+        with ftp.connect(source) as client:
+            client.sendcmd("USER bob")
+            client.putcmd("PASS wrong")
+            wait_for(server.path("/run/checking").exists, "PAM")
+            server.path("/run/checking").unlink()
+            if reset:
+                client.sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET)
+                client.close()
+            server.run("sh", "-c", "echo > /run/go")
+            daemon.expect(f"blocked {source.removesuffix('66')}")
     assert server.json("status")["warnings"] == []
 
 

@@ -28,7 +28,7 @@ class TcpSocket(NamedTuple):
     port: int
     inode: int  # 0 until a process accepts the connection
     handle: bytes = b""  # names this very socket to the kernel
-    local: tuple[str, int] = ("", 0)  # where /proc tells
+    local: tuple[str, int] = ("", 0)  # its address only where /proc tells
 
     @property
     def peer(self) -> tuple[str, int]:
@@ -57,8 +57,8 @@ class SocketTable:
             family, state, identity, inode = _ANSWER.unpack_from(body)
             address = unpack(identity[20 : 24 if family == AF_INET else 36])
             handle = struct.pack("=BB6x48s", family, IPPROTO_TCP, identity)
-            port = int.from_bytes(identity[2:4], "big")
-            found.append(TcpSocket(state, address, port, inode, handle))
+            ours, port = struct.unpack_from(">HH", identity)
+            found.append(TcpSocket(state, address, port, inode, handle, ("", ours)))
         return found
 
     def destroy(self, connection: TcpSocket) -> None:
