@@ -55,3 +55,11 @@ def test_spaces_after_a_gitea_name_hide_no_guess(space):
 
 def test_a_gitea_name_that_is_cut_after_a_false_address_blames_nobody():
     assert outcome("gitea", SIGN_IN.format("\N{GRINNING FACE}" * 190, FORGED))[0] == []
+
+
+def test_no_length_of_url_hides_a_gitea_guess_in_silence():
+    start = "2026/03/01 10:00:05 HTTPRequest [I] router: completed GET /api/v1/user?"
+    end = f" for {CLIENT}:4000, 401 Unauthorized in 5.8ms @ v1/api.go:792(v1.Routes.apiAuth)"
+    for length in range(1, 4200, 7):
+        expected = ([CLIENT], False) if len(start + end) + length < 900 else ([], True)
+        assert outcome("gitea", start + ")" * length + end) == expected, length
