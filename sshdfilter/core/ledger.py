@@ -47,10 +47,6 @@ def _counted(target: str, rule: Rule, tally: int) -> Decision:
     return made(Decision, (decisions.COUNTED, target, rule, tally, None, (), 0, None))
 
 
-def _stopped(target: str, block: Block) -> Decision:
-    return made(Decision, (decisions.STOPPED, target, None, 0, block, (), 0, None))
-
-
 class Ledger(Standing):
     def __init__(
         self,
@@ -69,6 +65,8 @@ class Ledger(Standing):
         self.offences: Table[Offence] = Table(caps.addresses)
         # Blocked networks from which someone has just logged in, for the driver to open a hole.
         self.to_refit: set[str] = set()
+        # The address and the end of the last decision, if that was STOPPED, and the decision.
+        self._last_stop: tuple[str, float, Decision] | None = None
         self.tables: dict[str, Table[Any]] = {
             "blocks": self.blocks,
             "counts": self.tallies.main,
@@ -116,9 +114,12 @@ class Ledger(Standing):
     def judge(self, event: Event, now: float) -> Decision:
         """Decides on one attempt."""
         address = event.address
-        # Most of a replay takes this way.
-        if not self.live and (own := self.blocks.rows.get(address)) and own.until > now:
-            return _stopped(address, own)
+        if not self.live:  # most of a replay ends here
+            if (last := self._last_stop) and last[0] == address and last[1] > now:
+                return last[2]
+            if (own := self.blocks.rows.get(address)) and own.until > now:
+                return self._stop(address, address, own)
+            self._last_stop = None
         line = self.standing(address, now)
         if line is not None and line.exempt:
             return Decision(decisions.EXEMPT, address, Rule(line.line, line.text, FOREVER, None, 0))
@@ -126,7 +127,7 @@ class Ledger(Standing):
         if covering and self.logins.rows and self.has_login(address, now):
             covering = [each for each in covering if each[1].origin not in SPARING_LOGINS]
         if covering and not self.live:
-            return _stopped(*covering[0])
+            return self._stop(address, *covering[0])
         if line is not None:
             return self._ban(event, line, now)
         target = self.target_of(address, now)
@@ -145,6 +146,11 @@ class Ledger(Standing):
         if event.password and self.users.network and event.kind in _NAMED:
             wider = self._count_network(event, target, self.users.network, now)
             return decision._replace(network=wider) if wider else decision
+        return decision
+
+    def _stop(self, address: str, target: str, block: Block) -> Decision:
+        decision = made(Decision, (decisions.STOPPED, target, None, 0, block, (), 0, None))
+        self._last_stop = address, block.until, decision
         return decision
 
     def _counts_during(self, block: Block, rule: Rule) -> bool:
