@@ -35,7 +35,7 @@ class BlockTable(Table[Block]):
         heapq.heapify(self._ends)
 
     def put(self, target: str, entry: Block, now: float) -> None:
-        old = self.drop(target)
+        old = self.drop(target) if target in self.rows else None
         if entry.origin in BY_HAND:
             self.by_hand += 1
         elif len(self.rows) - self.by_hand >= self.cap:

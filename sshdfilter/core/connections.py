@@ -171,7 +171,7 @@ class Connections:
     def _sweep(self, now: float) -> None:
         self.by_pid = _recent(self.by_pid, now)
         self.by_peer = _recent(self.by_peer, now)
-        self._until_sweep = max(1000, len(self.by_pid) // 2, len(self.by_peer) // 2) - 1
+        self._until_sweep = max(3000, len(self.by_pid) // 2, len(self.by_peer) // 2) - 1
 
     def logged_in(self, address: str, port: int) -> None:
         self.sessions[address, port] = None

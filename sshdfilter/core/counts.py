@@ -102,6 +102,8 @@ def escalated(seconds: float, offence: int, options: Options) -> float:
     """How long a target's nth block lasts, under a rule that gives `seconds`."""
     if seconds == FOREVER or 0 < options.blacklist_after <= offence:
         return FOREVER
+    if offence == 1:
+        return seconds
     try:
         grown: float = seconds * options.escalate ** (offence - 1)
     except OverflowError:

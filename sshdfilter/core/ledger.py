@@ -43,10 +43,6 @@ CAPS = Caps()
 _NAMED = (FAILED, INVALID)
 
 
-def _counted(target: str, rule: Rule, tally: int) -> Decision:
-    return made(Decision, (decisions.COUNTED, target, rule, tally, None, (), 0, None))
-
-
 class Ledger(Standing):
     def __init__(
         self,
@@ -134,7 +130,7 @@ class Ledger(Standing):
         if event.kind == ACCEPTED:
             self._visit(target, event.opens, True, now)
             return self._forgive(event, target, covering, now)
-        if event.opens and self._options.trust_after and self.users.trusted:
+        if self.users.trusted and self._options.trust_after and event.opens:
             self._visit(target, True, False, now)
         rule = self.rule_for(target, event, now)
         if rule is None or rule.chances == FOREVER:
@@ -143,7 +139,7 @@ class Ledger(Standing):
             decision = self._extend(*covering[0], now)
         else:
             decision = self._count(event, target, rule, now)
-        if event.password and self.users.network and event.kind in _NAMED:
+        if self.users.network and event.password and event.kind in _NAMED:
             wider = self._count_network(event, target, self.users.network, now)
             return decision._replace(network=wider) if wider else decision
         return decision
@@ -169,9 +165,10 @@ class Ledger(Standing):
         counted = self.tallies.add(event, target, rule, self.users.most_chances, now)
         if len(counted) > rule.chances:
             return self._block(event, target, rule, counted, now)
-        named = event.attempts and event.user is not None and self.users.names.lines
-        by_names = self._count_names(event, target, now) if named else None
-        return by_names or _counted(target, rule, len(counted))
+        named = self.users.names.lines and event.attempts and event.user is not None
+        if named and (by_names := self._count_names(event, target, now)):
+            return by_names
+        return made(Decision, (decisions.COUNTED, target, rule, len(counted), None, (), 0, None))
 
     def _count_names(self, event: Event, target: str, now: float) -> Decision | None:
         """Blocks a target whose failures, in all its counts, are for too many names."""
@@ -216,17 +213,18 @@ class Ledger(Standing):
             seconds = max(seconds, lesser.seconds if lesser.origin == RULE else 0)
         origin = NETWORK if rule.about == rulebook.NETWORK else RULE
         why = reason(rule, counted)
-        block = Block(now + seconds, seconds, origin, rule.text, why, event.address, now)
+        block = made(Block, (now + seconds, seconds, origin, rule.text, why, event.address, now))
         self.blocks.put(target, block, now)
         if not rule.fixed:
             until = block.until + self._options.remember
-            self.offences.put(target, Offence(until, offences + grows), now)
+            self.offences.put(target, made(Offence, (until, offences + grows)), now)
         # Else a guesser could clear its counts by earning a block that does not grow.
         if grows or rule.about == rulebook.NAMES:
             self.tallies.end_all(target, block.until, now)
         else:
             self.tallies.end_one(target, rule, now)
-        return Decision(decisions.BLOCKED, target, rule, len(counted), block, counted, offence)
+        values = decisions.BLOCKED, target, rule, len(counted), block, counted, offence, None
+        return made(Decision, values)
 
     def _ban(self, event: Event, line: AddressLine, now: float) -> Decision:
         address, seconds = event.address, self._options.maxblocktime

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from sshdfilter.core.events import ACCEPTED, Event
+from sshdfilter.core.events import Event
 
 KEY = "key"
 PASSWORD = "password"  # or an answer to PAM's prompt
@@ -14,8 +14,6 @@ _STARTS = {
 }
 
 
-def method_of(event: Event) -> str | None:
-    """None if the message does not say, or is of no login."""
-    if event.kind != ACCEPTED:
-        return None
-    return next((name for name, how in _STARTS.items() if event.evidence.startswith(how)), None)
+def method_of(login: Event) -> str | None:
+    """None if the message does not say."""
+    return next((name for name, how in _STARTS.items() if login.evidence.startswith(how)), None)

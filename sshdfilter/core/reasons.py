@@ -42,8 +42,8 @@ def _limit(rule: Rule) -> str:
 def reason(rule: Rule, failures: Sequence[Failure]) -> str:
     """`failures` are those that `rule` counted, oldest first."""
     last, about = failures[-1], rule.about
-    made = sum(each.attempts for each in failures)
-    passwords = _several(made, "wrong password")
+    made = sum([each.attempts for each in failures])
+    passwords = _several(made, "wrong password") if about else ""
     if about == rulebook.BAIT:
         return f"it tried {_names([last])}, a name that guessers try and that has no account here"
     if about == rulebook.NAMES:

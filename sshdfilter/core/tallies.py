@@ -75,8 +75,8 @@ class Tallies:
             place = indexOf(map(_ADDRESS, others), member)
             sent += others[place].attempts
             others = others[:place] + others[place + 1 :]
-        members = (*others, Failure(now, member, FAILED, None, "", sent))
-        self.networks.put(network, Tally(now + span, members), now)
+        members = (*others, made(Failure, (now, member, FAILED, None, "", sent)))
+        self.networks.put(network, made(Tally, (now + span, members)), now)
         return members
 
     def take_back(self, target: str, rule: Rule, now: float) -> None:
@@ -102,7 +102,7 @@ class Tallies:
         """The main count stays until then, for a login that lifts the block to forgive in part."""
         self.separate.drop(target)
         if (tally := self.main.get(target, now)) and tally.until > until:
-            self.main.put(target, Tally(until, tally.failures), now)
+            self.main.put(target, made(Tally, (until, tally.failures)), now)
 
     def clear(self, target: str) -> None:
         for table in (self.main, self.separate, self.networks):

@@ -211,7 +211,7 @@ class Blocker:
         """Puts a block in the firewall, or moves its end."""
         first = self._fresh is None
         entries = stale = self.pieces.entries(target)
-        if self._fit(target):
+        if "/" in target and self._fit(target):
             entries = self.pieces.entries(target)
             stale = list(dict.fromkeys([*entries, *stale]))
         self._cut_soon(entries)

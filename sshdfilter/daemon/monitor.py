@@ -162,7 +162,8 @@ class Monitor:
             if decision:
                 if decision.block:
                     self._carry_out(event, decision, decision.block, now)
-                self.proxies.note(event, decision)
+                if self.service or decision.outcome == decisions.EXEMPT:
+                    self.proxies.note(event, decision)
                 if config.options.debug:
                     self._log.debug(decisions.describe(event, decision, count))
         while config.stalls:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from sshdfilter.core.events import Event
+from sshdfilter.core.events import ACCEPTED, Event
 from sshdfilter.core.login_methods import method_of
 from sshdfilter.core.tables import made
 
@@ -26,5 +26,5 @@ class Entry(NamedTuple):
 
     @classmethod
     def of(cls, event: Event, time: float, attempts: int) -> Entry:
-        method = method_of(event)
+        method = method_of(event) if event.kind == ACCEPTED else None
         return made(cls, (time, event.kind, event.address, event.user, attempts, None, method))

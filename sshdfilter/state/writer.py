@@ -30,6 +30,7 @@ def fork(path: str, lock: int | None) -> tuple[int, socket.socket]:
     try:
         # The collector would touch, and so copy, every page that the two processes share.
         gc.freeze()
+        gc.enable()
         _leave_daemon([theirs.fileno()] if lock is None else [theirs.fileno(), lock])
         _serve(path, theirs)
     finally:

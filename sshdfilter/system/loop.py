@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import heapq
 import os
 import select
@@ -49,6 +50,7 @@ class Loop:
         self._soon: list[Callback] = []
         self._deferred: list[Callback] = []
         self._deferred_due = 0.0
+        self._collection_waits = False
         self._signals: dict[int, Callback] = {}
         self._children: dict[int, Callable[[int], object]] = {}
         self._previous: dict[int, Callable[..., object] | int | None] = {}
@@ -86,7 +88,15 @@ class Loop:
         """Calls back once there is nothing else to do, or has not been for half a second."""
         if not self._deferred:
             self._deferred_due = time.monotonic() + _LONGEST_PUT_OFF
+            # So does the garbage collector, which would take a tenth of a burst.
+            self._collection_waits = gc.isenabled()
+            gc.disable()
         self._deferred.append(callback)
+
+    def _resume_collecting(self) -> None:
+        if self._collection_waits:
+            gc.enable()
+        self._collection_waits = False
 
     def on_signal(self, number: int, callback: Callback) -> None:
         """The handler only wakes the loop; the callback runs between other work."""
@@ -158,6 +168,7 @@ class Loop:
         now = time.monotonic()
         if self._deferred and (now >= self._deferred_due or not (ready or soon)):
             deferred, self._deferred = self._deferred, []
+            self._resume_collecting()
             for callback in deferred:
                 self.call(callback)
         while timers and timers[0].when <= now:
@@ -168,6 +179,7 @@ class Loop:
 
     def close(self) -> None:
         """Gives the signals back."""
+        self._resume_collecting()
         for number, handler in self._previous.items():
             signal.signal(number, handler)
         if self._wakeup:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable
 
 from sshdfilter.core.events import Record
+from sshdfilter.core.tables import made
 from sshdfilter.system.log import AUTHPRIV, INFO, Log, Senders
 from sshdfilter.system.loop import Loop
 from sshdfilter.wrapper import key_commands, untested
@@ -103,7 +104,7 @@ class Messages:
     def _believe(self, text: str, pid: int | None) -> None:
         if pid and pid in self._attempts.under_way and not self._attempts.heard(text, pid):
             return
-        self._loop.call(self._on_record, Record(text, pid))
+        self._loop.call(self._on_record, made(Record, (text, pid, 1)))
 
     def _forward(self, level: int, text: str, pid: int | None, writer: Writer) -> None:
         if self._levels and not text.isprintable():
@@ -114,6 +115,6 @@ class Messages:
         senders: Senders = ()
         if writer:
             # Once the writer has ended, the listener at least files the message under sshd.
-            senders = (writer, (self.listener or os.getpid(), *writer[1:]))
+            senders = (writer, (self.listener or os.getpid(), writer[1], writer[2]))
         name = self._name if pid in (self.listener, None) else self._child_name
         self._log.write(self._facility | level, name, pid or self.listener or 0, text, senders)
