@@ -40,7 +40,18 @@ ROLES |= {IGNORE, CONNECT, NAME, RENAME, UNKNOWN, REFUSED, ATTEMPT, UNREPORTED, 
 
 # Address or host, port or count, user, and a mark that is not None where the user is invalid.
 Fields = tuple[Optional[str], Optional[str], Optional[str], Optional[str]]
+# The pattern's name, what it has read, and the pid of the child that the record is about.
+Match = tuple[str, Fields, Optional[int]]
 
+# sshd cuts a message at 500 characters for syslog, its level included, and at 1021 for stderr. A
+# long name can so push the real address off the end, and leave a forged one in its place.
+MAYBE_CUT = 485
+# A cut that falls among spaces leaves no sign once the journal has trimmed them. But sshd shows at
+# most 200 bytes of a name, so only escapes reach the cut, and they put the forgery beyond here.
+FAR = 340
+# No server writes more, and the time that a pattern takes grows faster than the text.
+LONGEST = 2048
+_NO_FIELDS = (None, None, None, None)
 _LEAD = 4
 _LITERAL_LEAD = re.compile(rf"[\w ]{{{_LEAD}}}(?![?*{{])")
 # What sshd puts before a message: its level in syslog, and its origin under LogVerbose.
@@ -77,9 +88,6 @@ class Pattern:
         self.match = compiled.fullmatch
         return self.match(text)
 
-    def fields(self, found: re.Match[str]) -> Fields:
-        return self.pick(found.groups() + self.constants)
-
 
 class PatternSet:
     def __init__(self, patterns: Iterable[Pattern]) -> None:
@@ -98,19 +106,39 @@ class PatternSet:
             each.source for each in firsts if each.role == IGNORE and each.source.endswith(".*")
         ]
 
-    def find(self, text: str) -> tuple[Pattern, re.Match[str]] | None:
-        """Patterns that begin with four plain letters go before all others."""
+    def match(self, text: str) -> Match | None:
+        """What the packs make of a record. It depends on no other, so it may be done ahead.
+
+        Patterns that begin with four plain letters go before all others.
+        """
+        if long := len(text) > FAR:
+            text = text[:LONGEST]
         for pattern in self._by_lead.get(text[:_LEAD], ()):
             if found := pattern.match(text):
-                return pattern, found
-        plain = _without_prefix(text)
-        for pattern in self._by_lead.get(plain[:_LEAD], ()) if plain != text else ():
-            if found := pattern.match(plain):
-                return pattern, found
-        for pattern in self._others:
-            if found := pattern.match(plain):
-                return pattern, found
-        return None
+                break
+        else:
+            plain = _without_prefix(text)
+            by_lead = self._by_lead.get(plain[:_LEAD], ()) if plain != text else ()
+            for pattern in (*by_lead, *self._others):
+                if found := pattern.match(plain):
+                    break
+            else:
+                return None
+        if pattern.role == IGNORE:
+            return pattern.name, _NO_FIELDS, None
+        fields = pattern.pick(found.groups() + pattern.constants)
+        if long and fields[0] and _in_doubt(pattern, found, invalid=fields[3] is not None):
+            fields = (None, None, fields[2], fields[3])
+        return pattern.name, fields, int(found["pid"]) if pattern.for_child else None
+
+
+def _in_doubt(pattern: Pattern, found: re.Match[str], invalid: bool) -> bool:
+    """Whether the address in a long record may be the end of a name, and the real one cut off."""
+    far = found.end("host" if pattern.by_name else "address") > FAR
+    if len(found.string) < MAYBE_CUT:
+        # The message that first names an unknown user shows 100 bytes, which always fit.
+        return far and pattern.role != UNKNOWN
+    return far or invalid or pattern.role in (NAME, UNKNOWN)
 
 
 def _without_prefix(text: str) -> str:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Sequence
-from typing import Any, Optional
+from typing import Any
 
 from sshdfilter.addresses import parse_address
 from sshdfilter.core.config import LogPattern
@@ -12,29 +11,19 @@ from sshdfilter.core.events import PIDS_PER_HOST, Event
 from sshdfilter.core.ownpatterns import OwnPatterns, Reading
 from sshdfilter.core.patterns import (
     CONNECT,
+    FAR,
     GUESSES,
     IGNORE,
-    NAME,
+    LONGEST,
     UNKNOWN,
     Fields,
+    Match,
     Pattern,
     PatternSet,
 )
 from sshdfilter.core.tracker import Tracker
 
-# sshd cuts a message at 500 characters for syslog, its level included, and at 1021 for stderr. A
-# long name can so push the real address off the end, and leave a forged one in its place.
-MAYBE_CUT = 485
-# A cut that falls among spaces leaves no sign once the journal has trimmed them. But sshd shows at
-# most 200 bytes of a name, so only escapes reach the cut, and they put the forgery beyond here.
-_FAR = 340
-# No server writes more, and the time that a pattern takes grows faster than the text.
-_LONGEST = 2048
 _UNUSUAL = (CONNECT, IGNORE)
-_NO_FIELDS = (None, None, None, None)
-
-# The pattern's name, what it has read, and the pid of the child that the record is about.
-Match = tuple[str, Fields, Optional[int]]
 
 
 class Recogniser:
@@ -54,11 +43,13 @@ class Recogniser:
         )
         self._patterns = {pattern.name: pattern for pattern in packs}
         known = PatternSet(self._patterns.values())
-        self._find = known.find
+        self.match = known.match
         # Records that match these may be kept from `feed`, and the events stay the same.
         self.idle = known.idle() if builtin and not log_patterns else []
         self._builtin = builtin
-        self._usual = builtin and not log_patterns
+        # Those that need only the tracker.
+        usual = self._patterns.values() if builtin and not log_patterns else ()
+        self._usual = {x.name: x for x in usual if x.role not in _UNUSUAL and not x.for_child}
         self._tracker = Tracker(resolve)
         self._own = OwnPatterns(log_patterns, self._address_of) if log_patterns else None
 
@@ -77,20 +68,6 @@ class Recogniser:
         """The failures that PAM has logged, and on which sshd has been silent for too long."""
         return self._tracker.overdue(now)
 
-    def match(self, text: str) -> Match | None:
-        """What the packs make of a record. It depends on no other, so it may be done ahead."""
-        long = len(text) > _FAR
-        known = self._find(text[:_LONGEST] if long else text)
-        if known is None:
-            return None
-        pattern, found = known
-        if pattern.role == IGNORE:
-            return pattern.name, _NO_FIELDS, None
-        fields = pattern.pick(found.groups() + pattern.constants)
-        if long and fields[0] and _in_doubt(pattern, found):
-            fields = (None, None, fields[2], fields[3])
-        return pattern.name, fields, int(found["pid"]) if pattern.for_child else None
-
     def take(
         self, match: Match | None, text: str, pid: int | None, now: float, repeat: int
     ) -> Sequence[Event]:
@@ -99,9 +76,10 @@ class Recogniser:
         if match is None:
             return self._feed_own(text, pid, now, repeat, match)
         name, fields, child = match
-        self.last_pattern, pattern = name, self._patterns[name]
-        if self._usual and repeat == 1 and child is None and pattern.role not in _UNUSUAL:
-            return self._tracker.take(pattern, fields, text, pid, now, 1)
+        self.last_pattern = name
+        if repeat == 1 and name in self._usual:
+            return self._tracker.take(self._usual[name], fields, text, pid, now, 1)
+        pattern = self._patterns[name]
         if pattern.role == CONNECT and (address := parse_address(fields[0] or "")):
             self.opened = address, int(fields[1] or 0)
         if not self._builtin:
@@ -132,7 +110,7 @@ class Recogniser:
     ) -> Sequence[Event]:
         written = match[1][0] if match else None
         # Of a long record, only an address that the packs believe shows that it is whole.
-        whole = len(text) <= _FAR or (written is not None and len(text) <= _LONGEST)
+        whole = len(text) <= FAR or (written is not None and len(text) <= LONGEST)
         reading = self._own.read(text, pid) if self._own and whole else None
         if reading is None or (match and not _agrees(reading, written)):
             self.unrecognised += 1
@@ -188,15 +166,6 @@ class Recogniser:
         self._tracker.pam.restore(data.get("pam") or {})
         if self._own:
             self._own.addresses.update(data.get("pids", {}))
-
-
-def _in_doubt(pattern: Pattern, found: re.Match[str]) -> bool:
-    """Whether the address in a long record may be the end of a name, and the real one cut off."""
-    far = found.end("host" if pattern.by_name else "address") > _FAR
-    if len(found.string) < MAYBE_CUT:
-        # The message that first names an unknown user shows 100 bytes, which always fit.
-        return far and pattern.role != UNKNOWN
-    return far or pattern.fields(found)[3] is not None or pattern.role in (NAME, UNKNOWN)
 
 
 def _agrees(reading: Reading, written: str | None) -> bool:

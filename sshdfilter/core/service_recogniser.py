@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 from sshdfilter.addresses import parse_address
 from sshdfilter.core import service_pack as roles
 from sshdfilter.core.events import ACCEPTED, FAILED, INVALID, Event
-from sshdfilter.core.recogniser import MAYBE_CUT as PADDED
+from sshdfilter.core.patterns import MAYBE_CUT as PADDED
 from sshdfilter.core.service_pack import ServicePack, ServicePattern, field_of, fields_in
 from sshdfilter.core.witnesses import Report, Witnesses
 

@@ -58,10 +58,12 @@ class Tracker:
         known = None if pid is None else connections.by_pid.get(pid)
         if known is not None and given == known.address:
             address = given
+        elif not given:
+            address = None
         elif known is not None and invalid is not None and _may_hide_in_name(known, given):
             given = address = port = None
         else:
-            address = parse_address(given) if given else None
+            address = parse_address(given)
         if pid is None:
             known = self._without_pid(pattern, address, port, user)
         if known is None or not -LIFETIME <= now - known.since <= LIFETIME:
@@ -192,9 +194,9 @@ class Tracker:
         return events
 
 
-def _may_hide_in_name(known: Connection, given: str | None) -> bool:
+def _may_hide_in_name(known: Connection, given: str) -> bool:
     """Whether a record's address may be a piece of the name, wherever something has cut it."""
-    if not (given and known.address and known.user and known.kind == INVALID):
+    if not (known.address and known.user and known.kind == INVALID):
         return False
     return given in known.user or len(known.user) >= _SHOWN_OF_NAME
 

@@ -6,6 +6,7 @@ import heapq
 import math
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from itertools import count
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, Optional
 
 from sshdfilter.core.config import Config
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 # pid, repeats and match. A line that is not the server's has no text.
 Row = tuple[int, int, Optional[float], str, Optional[int], int, Any]
 _Line = tuple[int, str, Optional[Parts]]  # with its number
+_PARTS = itemgetter(2)
 
 
 class Progress(NamedTuple):
@@ -104,9 +106,9 @@ class Reader:
         if self._pack and self._pack.spans:
             batches = _believed(self._pack, batches)
         for batch in batches:
-            for number, line, parts in batch:
+            for number, line, parts in batch if self._every_line else filter(_PARTS, batch):
                 if parts is None:
-                    if self._every_line and line.strip():
+                    if line.strip():
                         self._rows.append((rank, number, when, "", None, 0, None))
                     continue
                 stamp, text, pid, repeat = parts

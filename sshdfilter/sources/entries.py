@@ -7,7 +7,7 @@ import re
 from contextlib import suppress
 from typing import Any
 
-from sshdfilter.core.recogniser import MAYBE_CUT
+from sshdfilter.core.patterns import MAYBE_CUT
 from sshdfilter.sources.headers import Fields, compiled
 from sshdfilter.sources.server import Server
 from sshdfilter.text import decode

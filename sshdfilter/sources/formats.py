@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Optional
 
 from sshdfilter.core.events import Record
-from sshdfilter.core.recogniser import MAYBE_CUT
+from sshdfilter.core.patterns import MAYBE_CUT
 from sshdfilter.core.tables import made
 from sshdfilter.sources import lookalikes
 from sshdfilter.sources.headers import (

@@ -29,20 +29,20 @@ def test_a_pattern_is_complete(name):
 @pytest.mark.parametrize("name", SECTIONS)
 def test_samples_reach_their_pattern_and_give_the_real_client(name):
     for sample in lines(name, "samples"):
-        known = EVERY.find(sample)
-        assert known and known[0].name == name, sample
-        address, port, _, _ = known[0].fields(known[1])
+        known = EVERY.match(sample)
+        assert known and known[0] == name, sample
+        address, port, _, _ = known[1]
         if address not in (None, "client.example"):
             assert parse_address(address) in ("192.0.2.9", "2001:db8::9"), sample
-        assert port in (None, "4000") or known[0].role == "more", sample
+        assert port in (None, "4000") or PATTERNS[name].role == "more", sample
 
 
 @pytest.mark.parametrize("name", SECTIONS)
 def test_near_misses_do_not_match_and_blame_no_forged_address(name):
     for miss in lines(name, "misses"):
-        assert PatternSet([PATTERNS[name]]).find(miss) is None, miss
-        if known := EVERY.find(miss):
-            assert known[0].fields(known[1])[0] != "192.0.2.77", miss
+        assert PatternSet([PATTERNS[name]]).match(miss) is None, miss
+        if known := EVERY.match(miss):
+            assert known[1][0] != "192.0.2.77", miss
 
 
 def test_what_a_parser_may_pass_over_counts_for_nothing():
