@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import sys
@@ -13,6 +14,9 @@ from sshdfilter.text import escape
 
 if TYPE_CHECKING:
     from sshdfilter.core.config import Config
+
+# New objects between collections. Imports and bursts make many, and hardly any garbage.
+_COLLECT_EVERY = 50_000
 
 
 def _check(config: Config) -> int:
@@ -45,6 +49,7 @@ def main() -> int:
     # Both are inherited, and either would keep us from hearing that a child has ended.
     signal.pthread_sigmask(signal.SIG_SETMASK, ())
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)
+    gc.set_threshold(_COLLECT_EVERY)
     try:
         try:
             return _dispatch(sys.argv[1:])

@@ -112,6 +112,7 @@ def _play(replay: Replay, logs: Sequence[Log], with_bar: bool) -> None:
         with progress(total, "replay") as advance:
             replay.run(logs, advance if with_bar else lambda amount: None)
     finally:
+        gc.freeze()
         gc.enable()
 
 

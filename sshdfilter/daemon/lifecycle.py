@@ -29,8 +29,6 @@ from sshdfilter.wrapper.sshd import STOPPED, Sshd
 # Above sshd's, so that a crowd of guessers hashing passwords cannot keep us from the processor.
 _PRIORITY = -10
 _FIREWALL_PATIENCE = 5
-# New objects between collections. A burst makes many, and hardly any garbage that needs one.
-_COLLECT_EVERY = 50_000
 
 
 def _open_log(path: str) -> int:
@@ -99,7 +97,6 @@ class Daemon:
             self._loop.call(self._take_commands)
             gc.freeze()
             gc.enable()
-            gc.set_threshold(_COLLECT_EVERY)
             self._starting = False
             early, self._early = self._early, []
             for record in early:
