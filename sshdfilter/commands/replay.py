@@ -95,7 +95,8 @@ def _cautions(replay: Replay, totals: Totals, server: str) -> Iterator[str]:
     if read.overlap:
         yield "the logs overlap in time and were merged; a password that is in two counts twice"
     if read.lines and not any(totals.seen.values()):
-        yield f"found no login and no failure; expected a log with the messages of {server}"
+        cure = "" if replay.engine.config.pack else ", or --service NAME for another server's"
+        yield f"found no login and no failure; expected a log with the messages of {server}{cure}"
     elif read.lines > _FEW_LINES:
         if replay.first is None:
             yield "the log has no time stamps, so no block ends and no count is forgotten"

@@ -66,5 +66,10 @@ def run(arguments: argparse.Namespace) -> int:
     elif waiting := [row["name"] for row in rows if row["on"] and row["name"] not in live]:
         cure = "run sshdfilter reload" if status["running"] else "the daemon is not running"
         lines.append(f"Not guarded yet: {', '.join(waiting)}; {cure}.")
+    if off := ",".join(row["name"] for row in rows if row["found"] and not row["on"]):
+        lines.append(
+            f"To guard what is found, add {off} to services= in {config.path}, "
+            "and run sshdfilter reload."
+        )
     common.show(arguments, rows, lines)
     return 0

@@ -74,6 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
         outcome, asked = changes.for_each_address(arguments, "unblock")
         idle = changes.untouched(asked["addresses"], outcome.all("unblocked"))
         lines = outcome.lines(changes.unblocked)
-        lines += [f"{each} was not blocked; its count is cleared" for each in idle]
+        where = f" for {arguments.service}" if arguments.service else ""
+        lines += [f"{each} was not blocked{where}; its count is cleared" for each in idle]
     lines += outcome.lines(_feed_notes) + outcome.pardon(asked["addresses"] or _EVERYONE)
     return outcome.conclude(arguments, lines, asked)

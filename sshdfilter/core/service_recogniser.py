@@ -22,6 +22,7 @@ MOST_SESSIONS = 10_000
 SESSION_TIME = 3600
 COPY_TIME = 1
 ADVICE_TIME = 3600
+UNATTRIBUTED = "a wrong password could be held against nobody"
 _LONGEST_FIELD = 256
 
 _Key = TypeVar("_Key")
@@ -137,7 +138,7 @@ class ServiceRecogniser:
     def faults(self, now: float) -> list[str]:
         """Why wrong passwords have lately gone uncounted, and the cure."""
         return [
-            f"a wrong password could be held against nobody: {advice}; then run sshdfilter reload"
+            f"{UNATTRIBUTED}: {advice}; then run sshdfilter reload"
             for (advice, witness), when in self._advised.items()
             if now - when < ADVICE_TIME and not (witness and self._hears_server)
         ]

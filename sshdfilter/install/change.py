@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, closing, suppress
 from sshdfilter import __version__
 from sshdfilter.control.client import Remote
 from sshdfilter.core.config import Config
+from sshdfilter.core.service_recogniser import UNATTRIBUTED
 from sshdfilter.daemon import access
 from sshdfilter.errors import Fault
 from sshdfilter.install import endpoints, record
@@ -61,7 +62,8 @@ def _status_fault(config: Config) -> str | None:
         return str(fault)
     if status.get("version", __version__) != __version__:
         return f"version {status['version']} is running"
-    return "; ".join(status["faults"]) or None
+    # Any client can bring that one about, and must not decide whether an install holds.
+    return "; ".join(each for each in status["faults"] if UNATTRIBUTED not in each) or None
 
 
 def _wait_until_gone(problem: Callable[[], str | None], patience: float = 20) -> None:

@@ -9,8 +9,9 @@ from sshdfilter.replay.driver import Replay
 from sshdfilter.replay.totals import SHOWN, Totals
 from sshdfilter.text import counted, escape, show_duration, show_rule, show_time
 
-_ROWS = {
-    "Guesses": (FAILED, INVALID),
+_ROWS: dict[str, tuple[str, ...]] = {"Guesses": (FAILED, INVALID)}
+_SSH_ROWS = {
+    **_ROWS,
     "Probes without SSH (noid)": (NOID,),
     "Left without a name (noauth)": (NOAUTH,),
 }
@@ -23,10 +24,10 @@ def _table(alignment: str, rows: Sequence[Sequence[str]]) -> Iterator[str]:
         yield "  ".join(cells).rstrip()
 
 
-def _attempts(totals: Totals) -> Iterator[str]:
+def _attempts(totals: Totals, of_ssh: bool) -> Iterator[str]:
     figures = {
         title: (sum(totals.seen[k] for k in kinds), sum(totals.stopped[k] for k in kinds))
-        for title, kinds in _ROWS.items()
+        for title, kinds in (_SSH_ROWS if of_ssh else _ROWS).items()
     }
     figures["Logins"] = totals.seen[ACCEPTED], totals.refused
     rows = [
@@ -70,6 +71,7 @@ def summary(run: Replay, totals: Totals, rulebook: str) -> Iterator[str]:
     yield f"Rulebook: {rulebook}"
     lines = counted(run.progress.lines, "line")
     yield f"Read {lines}{span}; {run.recogniser.unrecognised:,} unrecognised."
-    for section in (_attempts(totals), _blocks(totals), _logins(totals, run.first is not None)):
+    attempts = _attempts(totals, not run.engine.config.pack)
+    for section in (attempts, _blocks(totals), _logins(totals, run.first is not None)):
         yield ""
         yield from section

@@ -95,7 +95,8 @@ def blocked(facts: dict[str, Any]) -> list[Table]:
     if not (now := facts.get("blocked")):
         return []
     note = "These are the latest. For all: sshdfilter list" * (now["total"] > len(now["latest"]))
-    return [_table(f"Blocked now: {now['total']:,}", _BLOCKED, now["latest"], note)]
+    title = f"Blocked now{' for SSH' * bool(facts.get('services'))}: {now['total']:,}"
+    return [_table(title, _BLOCKED, now["latest"], note)]
 
 
 def services(facts: dict[str, Any]) -> list[Table]:

@@ -69,9 +69,9 @@ class Lineage:
         if not processes.exists(os.getpid()):
             return "logpid needs Linux's /proc; set logpid=0"
         if not processes.pid_of(self._logpid):
-            return f"logpid: {self._logpid} holds no pid; start that sshd, or correct the path"
+            return f"logpid: {self._logpid} holds no pid; start the server, or correct the path"
         if not processes.exists(self._root):
-            return f"logpid: process {self._root} is not running; start that sshd, or name another"
+            return f"logpid: process {self._root} is not running; start it, or name another"
         return None
 
     def _catch_up(self) -> None:

@@ -75,5 +75,5 @@ def test_current_blocks_and_other_services_with_no_daemon(server):
     (other,) = server.json("report")["services"]
     assert (other["service"], other["blocks"]) == ("vsftpd", 1)
     text = server.sshdfilter("report").stdout
-    assert "Blocked now: 2" in text and "report --service NAME" in text
+    assert "Blocked now for SSH: 2" in text and "report --service NAME" in text
     assert server.sshdfilter("report", "--service", "vsftpd").stdout.startswith("vsftpd attempts")

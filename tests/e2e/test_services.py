@@ -98,6 +98,34 @@ def test_auto_finds_a_server_that_starts_later(server):
     assert [name for name, row in rows.items() if row["on"]] == ["chatd"]
 
 
+def test_services_says_how_to_guard_what_it_finds(server):
+    server.write("/etc/sshdfilterrc", rules())
+    assert "To guard" not in server.sshdfilter("services").stdout
+    chat.listen(server)
+    assert "add chatd to services= in /etc/sshdfilterrc" in server.sshdfilter("services").stdout
+    server.write("/etc/sshdfilterrc", rules(services="chatd"))
+    assert "To guard" not in server.sshdfilter("services").stdout
+    server.sshdfilter("block", GUESSER)
+    said = server.sshdfilter("unblock", GUESSER, "--service", "chatd").stdout
+    assert f"{GUESSER} was not blocked for chatd" in said
+
+
+def test_a_fault_that_a_client_brings_about_undoes_no_install(server):
+    ask = (
+        "from sshdfilter import config; from sshdfilter.install import change; "
+        "print(change.why_not_protecting(config.load(None)))"
+    )
+    section = "SECTION SERVICE mysql\nlogsource='/var/log/db.log'\n"
+    server.write("/var/log/db.log", "")
+    daemon = server.start_filter(rules() + section)
+    line = "2026-03-01 10:00:05 4 [Warning] Access denied for user 'a'@'name.example'"
+    server.run("sh", "-c", 'echo "$0" >> /var/log/db.log', line)
+    wait_for(lambda: server.sshdfilter("status", check=False).returncode, "the fault")
+    assert server.run(sys.executable, "-c", ask).stdout == "None\n"
+    reload(server, daemon, rules() + section.replace("db.log", "none"))
+    assert "mysql: logsource /var/log/none" in server.run(sys.executable, "-c", ask).stdout
+
+
 def test_a_host_without_sshd(server):
     chat.listen(server)
     server.overlay("/usr/sbin")

@@ -196,7 +196,15 @@ def test_limits_are_reported(replay):
 
 
 def test_a_file_that_is_no_log_gets_a_warning(replay):
-    assert "found no login and no failure" in replay(write("log", "prose\n" * 50)).err
+    said = replay(write("log", "prose\n" * 50)).err
+    assert "found no login and no failure" in said and "--service NAME" in said
+
+
+def test_a_services_summary_has_no_row_that_only_ssh_fills(replay):
+    log = write("log", wrong())
+    assert "noid" in replay(log).out
+    summary = replay("--service", "dovecot", log).out
+    assert "Guesses" in summary and "noid" not in summary and "noauth" not in summary
 
 
 @pytest.mark.parametrize(
