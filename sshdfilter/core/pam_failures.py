@@ -53,13 +53,24 @@ class PamFailures:
             self.next_due = due
         return earlier if earlier and not earlier.counted else None
 
-    def pop_like(self, address: str | None, user: str | None, any_pid: bool) -> PamFailure | None:
+    def _spent(self, failure: PamFailure, now: float) -> bool:
+        """Whether it is too late for sshd to report it."""
+        return now > failure.since + GRACE + self.patience
+
+    def pop_like(
+        self, address: str | None, user: str | None, any_pid: bool, now: float
+    ) -> PamFailure | None:
         """The oldest that agrees with what is given, and has no pid unless `any_pid`."""
-        for key, each in self.held.items():
+        held = self.held
+        while held and (oldest := held[key := next(iter(held))]).counted:
+            if not self._spent(oldest, now):
+                break
+            del held[key]
+        for key, each in held.items():
             named = each.fields[2]
             same = each.address == address if address else named == user
             if same and (any_pid or key < 0) and (user is None or named in (None, user)):
-                return self.held.pop(key)
+                return held.pop(key)
         return None
 
     def overdue(self, now: float) -> list[PamFailure]:
@@ -74,7 +85,7 @@ class PamFailures:
                     break
                 found.append(each)
                 self.held[key] = each._replace(counted=True)
-            if place < surplus or now > each.since + GRACE + self.patience:
+            if place < surplus or self._spent(each, now):
                 del self.held[key]
         return found
 

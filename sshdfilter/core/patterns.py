@@ -7,6 +7,7 @@ their first letters and compiled when first needed, so a record meets only a few
 from __future__ import annotations
 
 import re
+import sys
 from collections.abc import Callable, Iterable
 from operator import itemgetter
 from typing import Optional
@@ -40,8 +41,8 @@ ROLES |= {IGNORE, CONNECT, NAME, RENAME, UNKNOWN, REFUSED, ATTEMPT, UNREPORTED, 
 
 # Address or host, port or count, user, and a mark that is not None where the user is invalid.
 Fields = tuple[Optional[str], Optional[str], Optional[str], Optional[str]]
-# The pattern's name, what it has read, and the pid of the child that the record is about.
-Match = tuple[str, Fields, Optional[int]]
+# The pattern's place, what it has read, and the pid of the child that the record is about.
+Match = tuple[int, Fields, Optional[int]]
 
 # sshd cuts a message at 500 characters for syslog, its level included, and at 1021 for stderr. A
 # long name can so push the real address off the end, and leave a forged one in its place.
@@ -66,7 +67,7 @@ class Pattern:
         """`user` is a name that the message only implies. With `exists`, it is an account's."""
         self.exists = exists
         self.name = name
-        self.role = role
+        self.role = sys.intern(role)  # it is compared many times for each record
         self.source = source
         self.constants = (user, None)
         # Whether the address may be a host name, and whether the record gives another's pid.
@@ -91,17 +92,17 @@ class Pattern:
 
 class PatternSet:
     def __init__(self, patterns: Iterable[Pattern]) -> None:
-        self._by_lead: dict[str, list[Pattern]] = {}
-        self._others: list[Pattern] = []
-        for pattern in patterns:
+        self._by_lead: dict[str, list[tuple[int, Pattern]]] = {}
+        self._others: list[tuple[int, Pattern]] = []
+        for place, pattern in enumerate(patterns):
             if _LITERAL_LEAD.match(pattern.source):
-                self._by_lead.setdefault(pattern.source[:_LEAD], []).append(pattern)
+                self._by_lead.setdefault(pattern.source[:_LEAD], []).append((place, pattern))
             else:
-                self._others.append(pattern)
+                self._others.append((place, pattern))
 
     def idle(self) -> list[str]:
         """The expressions of the messages that surely count for nothing, as no other goes first."""
-        firsts = (patterns[0] for patterns in self._by_lead.values())
+        firsts = (patterns[0][1] for patterns in self._by_lead.values())
         return [
             each.source for each in firsts if each.role == IGNORE and each.source.endswith(".*")
         ]
@@ -113,23 +114,23 @@ class PatternSet:
         """
         if long := len(text) > FAR:
             text = text[:LONGEST]
-        for pattern in self._by_lead.get(text[:_LEAD], ()):
+        for place, pattern in self._by_lead.get(text[:_LEAD], ()):  # noqa: B007
             if found := pattern.match(text):
                 break
         else:
             plain = _without_prefix(text)
             by_lead = self._by_lead.get(plain[:_LEAD], ()) if plain != text else ()
-            for pattern in (*by_lead, *self._others):
+            for place, pattern in (*by_lead, *self._others):  # noqa: B007
                 if found := pattern.match(plain):
                     break
             else:
                 return None
         if pattern.role == IGNORE:
-            return pattern.name, _NO_FIELDS, None
+            return place, _NO_FIELDS, None
         fields = pattern.pick(found.groups() + pattern.constants)
         if long and fields[0] and _in_doubt(pattern, found, invalid=fields[3] is not None):
             fields = (None, None, fields[2], fields[3])
-        return pattern.name, fields, int(found["pid"]) if pattern.for_child else None
+        return place, fields, int(found["pid"]) if pattern.for_child else None
 
 
 def _in_doubt(pattern: Pattern, found: re.Match[str], invalid: bool) -> bool:

@@ -41,28 +41,24 @@ class Recogniser:
         self.opened: tuple[str, int] | None = (
             None  # the peer, if the last record began a connection
         )
-        self._patterns = {pattern.name: pattern for pattern in packs}
-        known = PatternSet(self._patterns.values())
+        self._patterns = list(packs)
+        known = PatternSet(self._patterns)
         self.match = known.match
         # Records that match these may be kept from `feed`, and the events stay the same.
         self.idle = known.idle() if builtin and not log_patterns else []
         self._builtin = builtin
-        # Those that need only the tracker.
-        usual = self._patterns.values() if builtin and not log_patterns else ()
-        self._usual = {x.name: x for x in usual if x.role not in _UNUSUAL and not x.for_child}
+        # Whether each needs only the tracker.
+        plain = builtin and not log_patterns
+        self._usual = [plain and x.role not in _UNUSUAL and not x.for_child for x in self._patterns]
         self._tracker = Tracker(resolve)
+        self.pam = self._tracker.pam  # its `next_due` is when `overdue` may next give something
         self._own = OwnPatterns(log_patterns, self._address_of) if log_patterns else None
 
     def feed(self, text: str, pid: int | None, now: float, repeat: int = 1) -> Sequence[Event]:
         """The events that a record gives, having come `repeat` times in a row."""
-        overdue = self.overdue(now) if now >= self._tracker.pam.next_due else None
+        overdue = self.overdue(now) if now >= self.pam.next_due else None
         events = self.take(self.match(text), text, pid, now, repeat)
         return [*overdue, *events] if overdue else events
-
-    @property
-    def next_due(self) -> float:
-        """When `overdue` may next give something; infinite if never."""
-        return self._tracker.pam.next_due
 
     def overdue(self, now: float) -> list[Event]:
         """The failures that PAM has logged, and on which sshd has been silent for too long."""
@@ -75,15 +71,15 @@ class Recogniser:
         self.opened = None
         if match is None:
             return self._feed_own(text, pid, now, repeat, match)
-        name, fields, child = match
-        self.last_pattern = name
-        if repeat == 1 and name in self._usual:
-            return self._tracker.take(self._usual[name], fields, text, pid, now, 1)
-        pattern = self._patterns[name]
+        place, fields, child = match
+        pattern = self._patterns[place]
+        self.last_pattern = pattern.name
+        if repeat == 1 and self._usual[place]:
+            return self._tracker.take(pattern, fields, text, pid, now, 1)
         if pattern.role == CONNECT and (address := parse_address(fields[0] or "")):
             self.opened = address, int(fields[1] or 0)
         if not self._builtin:
-            in_no_log = name.startswith("openssh-wrapper/")
+            in_no_log = pattern.name.startswith("openssh-wrapper/")
             return () if in_no_log else self._feed_own(text, pid, now, repeat, match)
         if self._own is not None:
             # Of all that the packs know, only a connection's start is free of client text.
@@ -149,7 +145,7 @@ class Recogniser:
         """Carries on from the recogniser of the rulebook before a reload."""
         self.unrecognised = other.unrecognised
         self._tracker.connections = other._tracker.connections
-        self._tracker.pam = other._tracker.pam
+        self.pam = self._tracker.pam = other.pam
         if self._own and other._own:
             self._own.addresses = other._own.addresses
 
@@ -157,13 +153,13 @@ class Recogniser:
         """The connections as JSON data. Their times are on the clock that `feed` was given."""
         return {
             **self._tracker.connections.dump(),
-            "pam": self._tracker.pam.dump(),
+            "pam": self.pam.dump(),
             "pids": self._own.addresses if self._own else {},
         }
 
     def restore(self, data: dict[str, Any]) -> None:
         self._tracker.connections.restore(data)
-        self._tracker.pam.restore(data.get("pam") or {})
+        self.pam.restore(data.get("pam") or {})
         if self._own:
             self._own.addresses.update(data.get("pids", {}))
 

@@ -83,7 +83,7 @@ class Tracker:
 
         fresh = connection.ending is None
         if self.pam.held and fresh and role in _SETTLING and pattern is not _BY_PAM:
-            self._settle(connection, role, pid, user)
+            self._settle(connection, role, pid, user, now)
         if role == UNREPORTED:
             connection.add_unreported(user, invalid is not None)
         elif fresh:
@@ -129,7 +129,7 @@ class Tracker:
                 return ()  # sshd has reported them, or a login followed
             times = min(int(count or 0), _MOST_MORE) + (not failure.counted)
             return [event for _ in range(times) for event in self._count(failure, now)]
-        self._let_in(failure or self.pam.pop_like(None, user, any_pid=True))
+        self._let_in(failure or self.pam.pop_like(None, user, any_pid=True, now=now))
         return ()
 
     def _let_in(self, failure: PamFailure | None) -> None:
@@ -143,7 +143,9 @@ class Tracker:
         failures = self.pam.overdue(now)
         return [event for each in failures for event in self._count(each, each.since)]
 
-    def _settle(self, connection: Connection, role: str, pid: int | None, user: str | None) -> None:
+    def _settle(
+        self, connection: Connection, role: str, pid: int | None, user: str | None, now: float
+    ) -> None:
         """Pairs sshd's word on a connection with the failure that PAM has logged for it."""
         own = None if pid is None else self.pam.held.pop(pid, None)
         if own and role in GUESSES:
@@ -156,7 +158,7 @@ class Tracker:
         failure = own
         if not own and unexplained and connection.address:
             any_pid = role not in (PASSWORD, UNREPORTED) or pid is None
-            failure = self.pam.pop_like(connection.address, user, any_pid)
+            failure = self.pam.pop_like(connection.address, user, any_pid, now)
         if failure is None:
             return
         if role in (LOGIN, PASSED):

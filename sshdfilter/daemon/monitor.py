@@ -105,8 +105,8 @@ class Monitor:
             if ssh.opened:
                 self._opened(*ssh.opened, now)
             self._pending.take(record.pid, ssh.opened)
-            if self._overdue is None and ssh.next_due != FOREVER:
-                self._await_overdue(ssh.next_due - now)
+            if self._overdue is None and ssh.pam.next_due != FOREVER:
+                self._await_overdue(ssh.pam.next_due - now)
         if self._on_record:
             self._on_record(record)
         return bool(judgements) or self.suspended
@@ -126,8 +126,8 @@ class Monitor:
         assert self._ssh
         now, self._overdue = self._blocker.clock.now(), None
         events = self._ssh.overdue(now)
-        if self._ssh.next_due != FOREVER:
-            self._await_overdue(self._ssh.next_due - now)
+        if self._ssh.pam.next_due != FOREVER:
+            self._await_overdue(self._ssh.pam.next_due - now)
         self._act(self.engine.judge(events, now), now)
 
     def _resolved(self, event: Event) -> None:

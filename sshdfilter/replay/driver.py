@@ -111,7 +111,7 @@ class Replay:
     def _judge_overdue(self, until: float) -> None:
         """Failures that only PAM told of, each at the time when the daemon would count it."""
         when, sshds = self.when, self._sshds
-        while sshds and (due := sshds.next_due) <= until and due != FOREVER:
+        while sshds and (due := sshds.pam.next_due) <= until and due != FOREVER:
             self._now = max(due, self._now)
             self.when = self._now - self._ahead
             self._judge(sshds.overdue(self._now))
@@ -122,7 +122,7 @@ class Replay:
             self.first, self._ahead = when, -when
         now = when + self._ahead
         if now > self._now:
-            if self._sshds and self._sshds.next_due <= now:
+            if self._sshds and self._sshds.pam.next_due <= now:
                 self._judge_overdue(now)
             self._now = now
         elif now < self._now - _STEP:

@@ -54,9 +54,9 @@ class Stamps:
 
     def read(self, stamp: str) -> float | None:
         """None for a stamp that is no time."""
-        if stamp.startswith(self._before) and stamp.endswith(self._after):
-            at = len(self._before)
-            seconds = _INTO_HOUR.get(stamp[at : at + 5])
+        rest = stamp.removeprefix(self._before)
+        if rest != stamp and (not self._after or rest.endswith(self._after)):
+            seconds = _INTO_HOUR.get(rest[:5])
             if seconds is not None:
                 return self._hour + seconds
         try:

@@ -245,7 +245,7 @@ def _usual(server: Server, idle: Sequence[str]) -> re.Pattern[str]:
     )
     return re.compile(
         rf"\n(?:({stamp}) ([A-Za-z0-9_.-]+) (?:(?:{ours})\[([0-9]{{1,10}})\]: (?:"
-        + "".join(f"{each}|" for each in (*idle, reported) if idle)
+        + "".join(f"{each}|" for each in (reported, *idle) if idle)
         + rf"(?![\[\s]|message rep|last mes)(.{{1,{MAYBE_CUT - 1}}})$"
         rf"(?<!{_ESCAPED_CR}))"
         # `banner exchange: ` is a message of sshd's after a bare stamp, not a host and a tag.

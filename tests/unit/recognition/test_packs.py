@@ -30,7 +30,7 @@ def test_a_pattern_is_complete(name):
 def test_samples_reach_their_pattern_and_give_the_real_client(name):
     for sample in lines(name, "samples"):
         known = EVERY.match(sample)
-        assert known and known[0] == name, sample
+        assert known and list(PATTERNS)[known[0]] == name, sample
         address, port, _, _ = known[1]
         if address not in (None, "client.example"):
             assert parse_address(address) in ("192.0.2.9", "2001:db8::9"), sample

@@ -36,6 +36,7 @@ STORIES = {
     "a module that logs each password": ([SSS, SSS, SSS], {"failed": 3}),
     "keyboard-interactive": ([(8, UNIX), (9, UNIX), ANSWER, VERDICT], {"failed": 2}),
     "keyboard-interactive, reported late": ([(8, UNIX), LATER, ANSWER, VERDICT], {"failed": 1}),
+    "an answer of an hour later": ([(8, UNIX), LATER, "other", 3600, ANSWER], {"failed": 2}),
     "keyboard-interactive, abandoned": ([(8, UNIX), LEFT], {"failed": 1}),
     "a wrapped sshd's syslog": ([(None, UNIX), (None, UNIX), WRONG, LEFT], {"failed": 2}),
     "another connection's report": ([(8, UNIX), WRONG], {"failed": 2}),
@@ -73,10 +74,10 @@ def test_story(story, stored):
 
 def test_a_line_waits_before_it_counts_and_then_is_a_password():
     recogniser = packs.recogniser_for(PLAIN)
-    assert not recogniser.feed(UNIX, 7, 100) and recogniser.next_due == 100 + PATIENCE
+    assert not recogniser.feed(UNIX, 7, 100) and recogniser.pam.next_due == 100 + PATIENCE
     assert not recogniser.overdue(99 + PATIENCE)
     (event,) = recogniser.overdue(100 + PATIENCE)
-    assert (event.user, event.password, recogniser.next_due) == ("root", True, FOREVER)
+    assert (event.user, event.password, recogniser.pam.next_due) == ("root", True, FOREVER)
 
 
 def test_a_flood_of_lines_is_counted_and_not_kept():
