@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 
 from sshdfilter.core import rulebook
@@ -21,8 +20,12 @@ def _several(number: float, thing: str) -> str:
 
 def _names(failures: Sequence[Failure]) -> str:
     """The most tried first."""
-    tried = Counter(each.user for each in failures if each.user is not None).most_common()
-    names = [quoted(name) for name, _ in tried[:_MOST_NAMES]]
+    times: dict[str, int] = {}
+    for each in failures:
+        if each.user is not None:
+            times[each.user] = times.get(each.user, 0) + 1
+    tried = sorted(times, key=times.__getitem__, reverse=True)
+    names = [quoted(name) for name in tried[:_MOST_NAMES]]
     if tried[_MOST_NAMES:]:
         names.append(_several(len(tried) - _MOST_NAMES, "other"))
     return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))

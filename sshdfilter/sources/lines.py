@@ -76,7 +76,8 @@ class LineSplitter:
         text = self._rest + text
         lines = text.split("\n")
         self._rest = lines.pop()
-        if lines and (self._too_long or max(map(len, lines)) > LONGEST_LINE):
+        room_for_one = len(text) - len(lines) > LONGEST_LINE  # spares most reads the search
+        if lines and (self._too_long or (room_for_one and max(map(len, lines)) > LONGEST_LINE)):
             self._blank_long(lines)
         if len(self._rest) > LONGEST_LINE:
             self._rest, self._too_long = "", True
