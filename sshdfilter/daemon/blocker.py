@@ -307,7 +307,8 @@ class Blocker:
         evicted = set(self.ledger.blocks.gave_way)
         for target in self.ledger.blocks.expire(self.clock.now()):
             self.release(target, "the table is full" if target in evicted else "its time is up")
-        self.review(self.pieces.due(self.clock.now()))
+        if closing := self.pieces.due(self.clock.now()):
+            self.review(closing)
 
     def review_all(self) -> None:
         """After exemptions or bans have changed. In slices, since there may be very many blocks."""
