@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 from sshdfilter.core import rulebook
@@ -20,12 +21,8 @@ def _several(number: float, thing: str) -> str:
 
 def _names(failures: Sequence[Failure]) -> str:
     """The most tried first."""
-    times: dict[str, int] = {}
-    for each in failures:
-        if each.user is not None:
-            times[each.user] = times.get(each.user, 0) + 1
-    tried = sorted(times, key=times.__getitem__, reverse=True)
-    names = [quoted(name) for name in tried[:_MOST_NAMES]]
+    tried = Counter(each.user for each in failures if each.user is not None).most_common()
+    names = [quoted(name) for name, _ in tried[:_MOST_NAMES]]
     if tried[_MOST_NAMES:]:
         names.append(_several(len(tried) - _MOST_NAMES, "other"))
     return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
@@ -45,8 +42,8 @@ def _limit(rule: Rule) -> str:
 def reason(rule: Rule, failures: Sequence[Failure]) -> str:
     """`failures` are those that `rule` counted, oldest first."""
     last, about = failures[-1], rule.about
-    made = sum([each.attempts for each in failures])
-    passwords = _several(made, "wrong password") if about else ""
+    made = sum(each.attempts for each in failures)
+    passwords = _several(made, "wrong password")
     if about == rulebook.BAIT:
         return f"it tried {_names([last])}, a name that guessers try and that has no account here"
     if about == rulebook.NAMES:
