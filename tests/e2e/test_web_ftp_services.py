@@ -62,6 +62,11 @@ def test_an_ftp_name_blames_no_one_else(server):
     assert ftp.login(FRIEND)
 
 
+def has_read(server, source, size):
+    words = server.run("ss", "-Htni", "state", "established", "dst", source).stdout.split()
+    return f"bytes_received:{size}" in words and words[0] == "0"  # none is left in the queue
+
+
 def test_a_reverse_name_blames_its_owner_and_not_the_client_that_it_spells(server):
     impatient = "203.0.113.5"
     names = {GUESSER: FRIEND, GUESSER6: "guesser.example", impatient: FRIEND, FRIEND: "a.example"}
@@ -75,6 +80,9 @@ def test_a_reverse_name_blames_its_owner_and_not_the_client_that_it_spells(serve
         for address in names.keys() - {FRIEND}:
             clients[address].sendcmd("USER bob")
             clients[address].putcmd("PASS wrong")
+        # A reset that overtakes the password leaves the server nothing to refuse.
+        sent = len("USER bob\r\nPASS wrong\r\n")
+        wait_for(lambda: has_read(server, impatient, sent), "the server to read the password")
         clients[impatient].sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, RESET)
         clients[impatient].close()
         daemon.expect(rf"\(\?@{FRIEND}\) \[WARNING\]", count=2)
