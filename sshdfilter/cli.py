@@ -23,7 +23,7 @@ def _check(config: Config) -> int:
     from sshdfilter.commands.check import report
     from sshdfilter.config.services import as_found
 
-    return report(as_found(config) if config.sections or config.options.services else config)
+    return report(as_found(config) if config.asks_for_services else config)
 
 
 def _dispatch(arguments: list[str]) -> int:

@@ -39,7 +39,7 @@ def _problems(config: Config) -> list[Problem]:
         from sshdfilter.alerts.routes import notify_warnings
 
         found += notify_warnings(config)
-    if config.sections or config.options.services or os.path.isdir(OWN_FOLDER):
+    if config.asks_for_services or os.path.isdir(OWN_FOLDER):
         found += lint.service_problems(config)
     return sorted(found, key=lambda each: (each.path != config.path, each.path, each.line))
 

@@ -96,6 +96,10 @@ class Config(NamedTuple):
         return self.pack.name if self.pack else SSH
 
     @property
+    def asks_for_services(self) -> bool:
+        return bool(self.sections or self.options.services)
+
+    @property
     def broken(self) -> bool:
         """Whether the policies cannot be trusted to block anyone."""
         return any(problem.error and not problem.contained for problem in self.problems)

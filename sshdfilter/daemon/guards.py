@@ -39,7 +39,7 @@ class Guards:
     def guard_services(self) -> None:
         """A rulebook that names none pays for none of their code."""
         config = self.ssh.blocker.config
-        if self.services or config.sections or config.options.services:
+        if self.services or config.asks_for_services:
             from sshdfilter.config.services import as_found
             from sshdfilter.daemon.services import Services
 

@@ -153,5 +153,5 @@ class Adoption:
             if why := self._objection(target, now):
                 _lift(self._blocker, target, why)
             elif block.until > latest:
-                blocks.put(target, block := block._replace(until=latest), now)
+                blocks.put(target, block._replace(until=latest), now)
                 self._blocker.enforce(target)
