@@ -70,6 +70,7 @@ class Clients:
         self._pack = pack
         self._ports = ports
         self._peers: dict[str, str] = {}  # by the socket, as /proc names it
+        self._connected: set[str] = set()  # also by sockets that no process holds
         self._listening: set[int] = set()  # ports
         self._next_look = 0.0
         # Once it does, a writer that has ended is no reason to believe its text.
@@ -106,7 +107,7 @@ class Clients:
         if not self._listening:  # there is no telling, as for a server on another host
             return address
         self.warning = _NO_PIDS
-        if address in self._peers.values():
+        if address in self._connected:
             self._confirmed[address] = now
             self._confirmed.move_to_end(address)
             if len(self._confirmed) > _MOST_REMEMBERED:
@@ -119,4 +120,5 @@ class Clients:
             sockets = _on_listening_ports(pid)
         self._listening = {each.local[1] for each in sockets if each.state == LISTEN}
         self._peers = {f"socket:[{x.inode}]": x.address for x in sockets if x.state != LISTEN}
+        self._connected = {x.address for x in sockets if x.state != LISTEN}
         self._next_look = time.monotonic() + _REST * (time.process_time() - started)
